@@ -1,0 +1,85 @@
+package engine
+
+import (
+	"example.com/mirage-agent/pkg/ruleset"
+	"example.com/mirage-agent/pkg/space"
+)
+
+// Form is a shape of the corrected ruleset.
+type Form string
+
+// The forms.
+const (
+	// Pruned is the original without its removable findings.
+	Pruned Form = "pruned"
+	// Disjoint is Pruned, rewritten so that no packet matches two deciding rules of
+	// a chain.
+	Disjoint Form = "disjoint"
+)
+
+// RewriteOptions tunes Rewrite.
+type RewriteOptions struct {
+	Form Form
+	// MaxBoxes is the number of boxes that one chain may grow to; 0 is the default.
+	MaxBoxes int
+}
+
+// Plan says what becomes of every rule. It has an entry for every chain.
+type Plan map[*ruleset.Chain]*ChainPlan
+
+// ChainPlan says what becomes of a chain's rules.
+type ChainPlan struct {
+	// Form is the form that the chain got. Fallback says why, if Disjoint was asked
+	// for and could not be had.
+	Form     Form
+	Fallback string
+	// Context holds every packet that can enter the chain. A term that holds for all
+	// of Context need not be spelled.
+	Context space.Box
+	// Changes has one entry for each rule, in order.
+	Changes []Change
+}
+
+// Fate is what becomes of a rule.
+type Fate int
+
+const (
+	// Kept rules stay as they are. In a Disjoint chain they overlap no other rule
+	// that is Kept or Narrowed.
+	Kept Fate = iota
+	// Ordered rules stay as they are and where they are in a Disjoint chain: jumps,
+	// rules with effects or unknown matches, and rules that must not be touched.
+	Ordered
+	// Deleted rules are removable findings.
+	Deleted
+	// Narrowed rules give way to their Pieces.
+	Narrowed
+	// Absorbed rules have no packet left that other rules do not decide.
+	Absorbed
+)
+
+// Change is the fate of one rule.
+type Change struct {
+	Rule *ruleset.Rule
+	Fate Fate
+	// Finding is set if the rule is Deleted.
+	Finding *Finding
+	// Pieces is set if the rule is Narrowed.
+	Pieces []Piece
+}
+
+// Piece is a rule of one box and no effect.
+type Piece struct {
+	Box     space.Box
+	Verdict ruleset.Verdict
+}
+
+// Difference shows that two rulesets are not proved equal.
+type Difference struct {
+	// Chain is the first ruleset's chain in which they part, or the second's if the
+	// first has no such chain.
+	Chain Ref
+	// Old and New say what each ruleset does next with Example.
+	Old, New string
+	Example  *Packet
+}
