@@ -1,6 +1,8 @@
 module example.com/mirage-agent
 
-go 1.26
+go 1.26.0
+
+require golang.org/x/sys v0.51.0
 
 require (
 	github.com/coreos/go-iptables v0.8.0 // indirect
@@ -16,6 +18,5 @@ require (
 	github.com/vishvananda/netns v0.0.5 // indirect
 	golang.org/x/net v0.33.0 // indirect
 	golang.org/x/sync v0.6.0 // indirect
-	golang.org/x/sys v0.51.0 // indirect
 	golang.org/x/term v0.49.0 // indirect
 )
