@@ -1,0 +1,41 @@
+#!/bin/sh
+# Runs all tests. As root it first installs the firewall tools that are missing.
+# It ends by saying which tests this machine could not run.
+set -eu
+PATH=$PATH:/usr/sbin:/sbin
+
+missing_packages() {
+	for pair in nft:nftables iptables-nft:iptables iptables-legacy:iptables ipset:ipset ip:iproute2; do
+		command -v "${pair%:*}" >/dev/null || echo "${pair#*:}"
+	done | uniq | xargs
+}
+
+packages=$(missing_packages)
+if [ -n "$packages" ] && [ "$(id -u)" -eq 0 ]; then
+	echo "Installing $packages for the kernel tests."
+	if command -v apt-get >/dev/null; then
+		apt-get update -qq
+		# shellcheck disable=SC2086 # one word for each package
+		DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends $packages
+	elif command -v dnf >/dev/null; then
+		dnf install -qy nftables iptables-nft iptables-legacy ipset iproute
+	fi
+	packages=$(missing_packages)
+fi
+
+# The test cache knows nothing of the kernel or of the binary that tests build.
+status=0
+go test -count=1 ./... || status=$?
+
+skipped="the kernel tests (live reading, and emitted scripts against real packets)"
+if ! unshare --net true 2>/dev/null; then
+	echo "SKIPPED $skipped: making a network namespace needs root."
+elif [ -n "$packages" ]; then
+	echo "SKIPPED $skipped: install $packages."
+elif [ ! -w /dev/net/tun ]; then
+	echo "SKIPPED the tests that send packets: /dev/net/tun cannot be opened."
+fi
+if [ -z "${MIRAGE_CORPUS:-}" ]; then
+	echo "SKIPPED the tests on third-party rulesets: MIRAGE_CORPUS is not set."
+fi
+exit $status
