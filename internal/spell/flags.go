@@ -25,7 +25,7 @@ func tcpFlags(d *draft, t space.Term) ([]phrase, error) {
 		in[v] = t.Set.Has(space.V(uint64(v)))
 	}
 	best := in.asCubes()
-	if listed := in.asList(); listed != "" && len(listed) < len(best) {
+	if listed := in.asList(); listed != "" && 3*len(listed) < 2*len(best) {
 		best = listed
 	}
 	return one(best)
