@@ -187,12 +187,38 @@ func (b Box) Subtract(c Box) []Box {
 	return pieces
 }
 
+// Overhang lists the terms of c that do not hold for all of b, after the given
+// ones. If there are none, c contains b. If there is one, b less c is one box.
+func (b Box) Overhang(c Box, terms []Term) []Term {
+	j := 0
+	for _, t := range c {
+		for j < len(b) && b[j].Dim < t.Dim {
+			j++
+		}
+		if j == len(b) || b[j].Dim != t.Dim || !t.Set.Contains(b[j].Set) {
+			terms = append(terms, t)
+		}
+	}
+	return terms
+}
+
 // Share is the part of b's volume that lies in c, from 0 to 1.
 func (b Box) Share(c Box) float64 {
 	share := 1.0
 	for _, t := range c {
 		own := b.Get(t.Dim)
-		share *= own.Intersect(t.Set).Size() / own.Size()
+		share *= own.sharedSize(t.Set) / own.Size()
 	}
 	return share
+}
+
+// Hull is the smallest box that contains b and c.
+func (b Box) Hull(c Box) Box {
+	var hull Box
+	for _, t := range b {
+		if set := t.Set.Union(c.Get(t.Dim)); !set.Equal(t.Dim.All()) {
+			hull = append(hull, Term{t.Dim, set})
+		}
+	}
+	return hull
 }

@@ -154,3 +154,21 @@ func (s Set) Size() float64 {
 	}
 	return size
 }
+
+// sharedSize is the size of the intersection of s and t.
+func (s Set) sharedSize(t Set) float64 {
+	if len(t) < len(s) {
+		s, t = t, s
+	}
+	var size float64
+	for _, i := range s {
+		t = t.from(i.Lo)
+		for _, j := range t {
+			if i.Hi.Less(j.Lo) {
+				break
+			}
+			size += Interval{greater(i.Lo, j.Lo), lesser(i.Hi, j.Hi)}.size()
+		}
+	}
+	return size
+}

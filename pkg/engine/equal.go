@@ -1,0 +1,199 @@
+package engine
+
+import (
+	"context"
+	"slices"
+	"sync"
+
+	"example.com/mirage-agent/pkg/ruleset"
+	"example.com/mirage-agent/pkg/space"
+)
+
+// Equal proves that two rulesets give every packet the same outcome, with their sets
+// as they are, and returns nil. Otherwise it returns where the proof fails, or
+// ErrUndecided.
+//
+// It pairs base chains by family, hook, type, priority and devices, and proves each
+// pair equal; one without a partner must do nothing. Table names do not matter.
+// Stateful matches count as the same if they are equal and in corresponding places.
+func Equal(ctx context.Context, a, b *ruleset.Ruleset, opt Options) (*Difference, error) {
+	const doubts = doubtFragments | doubtIndexes
+	dims := newDimensions(a, b)
+	old, err := compile(a, dims, doubts)
+	if err != nil {
+		return nil, err
+	}
+	updated, err := compile(b, dims, doubts)
+	if err != nil {
+		return nil, err
+	}
+	if d := reassemblyDifference(old, updated); d != nil {
+		return d, nil
+	}
+	// Routes are pruned by the fields that neither side writes.
+	old.written |= updated.written
+	pairs := pairUp(newSearch(ctx, opt), old, updated)
+	for _, pair := range pairs.bases {
+		if d, err := pairs.prove(ctx, opt, old, pair); d != nil || err != nil {
+			return d, err
+		}
+	}
+	return nil, ctx.Err()
+}
+
+// reassemblyDifference notices when only one side has connection tracking, so that
+// the rules of the other meet fragments.
+func reassemblyDifference(old, updated *program) *Difference {
+	lone := (old.tracked ^ updated.tracked) & (old.needsReassembly() | updated.needsReassembly())
+	for _, p := range []*program{old, updated} {
+		for _, r := range p.rules {
+			if r.ref.Rule.Conntrack && versionsOf(r.ref.Table)&lone != 0 {
+				d := &Difference{Chain: r.chain.ref, Old: "reassembles fragments", New: "filters fragments one by one"}
+				if p == updated {
+					d.Old, d.New = d.New, d.Old
+				}
+				return d
+			}
+		}
+	}
+	return nil
+}
+
+// prove proves one pair of base chains equal.
+//
+// Two runs stay in step as long as they meet rules that are the same on both sides.
+// So it is enough to race them across each gap between such rules, until they meet
+// again. A gap's race may assume a packet that the sides never bring there together,
+// so what it finds is checked by a race from the hook.
+func (w *pairing) prove(ctx context.Context, opt Options, old *program, bases [2]*chain) (*Difference, error) {
+	if w.twin[bases[0]] != bases[1] || !bases[0].policy.sameVerdict(bases[1].policy) {
+		return w.raceFromHook(newSearch(ctx, opt), bases, anyPacket)
+	}
+	var gaps []gap
+	for _, c := range old.chains {
+		if slices.Contains(c.bases, bases[0]) {
+			gaps = append(gaps, w.gapsIn(c)...)
+		}
+	}
+
+	var mu sync.Mutex
+	first := len(gaps)
+	var suspect space.Box
+	inParallel(ctx, opt, indexes(len(gaps)), func(q *search, i int) {
+		mu.Lock()
+		moot := i > first
+		mu.Unlock()
+		if moot || !w.raceAcross(q.begin(nil), old, bases, gaps[i]) {
+			return
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		if i < first {
+			first, suspect = i, q.witness
+		}
+	})
+	if first == len(gaps) {
+		return nil, ctx.Err()
+	}
+	q := newSearch(ctx, opt)
+	d, err := w.raceFromHook(q, bases, suspect)
+	if d == nil {
+		d, err = w.raceFromHook(q, bases, anyPacket)
+	}
+	if d != nil {
+		d.Chain = gaps[first].chain.ref
+	}
+	return d, err
+}
+
+func indexes(n int) []int {
+	list := make([]int, n)
+	for i := range list {
+		list[i] = i
+	}
+	return list
+}
+
+// raceAcross looks for a packet on which the sides part in a gap.
+func (w *pairing) raceAcross(q *search, old *program, bases [2]*chain, g gap) bool {
+	other := w.twin[g.chain]
+	return q.onSomeRoute(old, g.chain, g.first.box, func(rt route) bool {
+		if rt.root.policy != nil && rt.root != bases[0] {
+			return false
+		}
+		a := rt.start(g.chain, g.from[0])
+		b := cursor{chain: other, pos: g.from[1], policy: toCaller}
+		if rt.root.policy != nil {
+			b.policy = bases[1].policy
+		}
+		p := path{box: rt.box}.and(over(passes, g.chain, 0, g.from[0])).and(steadily(old, other, g.from[1]))
+		for _, hop := range slices.Backward(rt.hops) {
+			same := w.anchor[hop.rule]
+			if same == nil {
+				// The hop lies in a gap, whose own race follows it down.
+				return false
+			}
+			if hop.arm.kind == ruleset.Jump {
+				b.stack = b.stack.push(same)
+			}
+			p = p.and(steadily(old, same.chain, same.pos))
+		}
+		run := &race{search: q, route: rt, twins: w}
+		side := &a
+		if g.first.rule.chain != g.chain {
+			side = &b
+			p = p.missing(a, g.to)
+			a.pos = g.to
+		}
+		p, ok := p.missing(*side, g.first.rule.pos).matching(g.first)
+		*side = side.fire(g.first)
+		return ok && run.differs(a, b, p)
+	})
+}
+
+// steadily is the condition that a packet gets past the first rules of a chain of the
+// other side, as far as that can be told without knowing when it does.
+func steadily(old *program, c *chain, before int) condition {
+	return condition{kind: passes, stretch: &stretch{chain: c, to: before, ignoring: old.written | unknownFields}}
+}
+
+// raceFromHook races two base chains, rule by rule, on the packets in box.
+func (w *pairing) raceFromHook(q *search, bases [2]*chain, box space.Box) (*Difference, error) {
+	root := bases[0]
+	if root.arrivals == nil {
+		root = bases[1]
+	}
+	for _, arrivals := range (space.Region{box}).Intersect(root.arrivals) {
+		run := &race{search: q.begin(nil), route: route{root: root, arrivals: arrivals}, twins: neverMeeting{w}}
+		start := func(c *chain) cursor { return cursor{chain: c, policy: c.policy} }
+		if !run.differs(start(bases[0]), start(bases[1]), path{box: arrivals}) {
+			continue
+		}
+		if err := q.ctx.Err(); err != nil {
+			return nil, err
+		}
+		if q.exhausted {
+			return nil, ErrUndecided
+		}
+		return &Difference{
+			Chain: root.ref, Old: run.parted[0].describe(), New: run.parted[1].describe(),
+			Example: packetIn(ordinary(q.witness), root),
+		}, nil
+	}
+	return nil, nil
+}
+
+type neverMeeting struct{ *pairing }
+
+func (neverMeeting) meet(_, _ cursor) (int, int, bool) { return 0, 0, false }
+
+// describe says what a stopped cursor does next.
+func (c cursor) describe() string {
+	if c.effect != nil {
+		return "runs " + c.chain.rules[c.pos].ref.Rule.Text
+	}
+	if r := c.verdict.ref.Rule; r != nil && r.Verdict.Nft != "" {
+		return r.Verdict.Nft
+	}
+	return c.verdict.kind.String()
+}

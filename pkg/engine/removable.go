@@ -1,0 +1,140 @@
+package engine
+
+import (
+	"slices"
+
+	"example.com/mirage-agent/pkg/ruleset"
+)
+
+// doubtsAbout is the doubts that can change an answer about a ruleset.
+func doubtsAbout(rs *ruleset.Ruleset, today *program) (doubts doubt) {
+	for ref := range allRules(rs) {
+		if len(setsOf(ref.Rule)) > 0 {
+			doubts |= doubtSets
+		}
+		if OwnerOf(ref) != nil {
+			doubts |= doubtChains | doubtFragments
+		}
+	}
+	for _, c := range today.chains {
+		if isBlank(c.ref.Chain) || chainOwner(c.ref) != nil {
+			doubts |= doubtChains
+		}
+		if c.context.Overlaps(laterFragments) {
+			doubts |= doubtFragments
+		}
+	}
+	if today.dims.read&fieldsOf(ruleset.InIndex, ruleset.OutIndex) != 0 {
+		doubts |= doubtIndexes
+	}
+	return doubts
+}
+
+// A refutation looks, in some program, for a packet that refutes a finding about
+// the rule. It runs in a search that has been begun.
+type refutation func(*program, *rule) bool
+
+// settle finishes a proved finding: what it rests on, whose it is, and whether the
+// proof also stands under every doubt with only the removable rules deleted.
+func (a *auditor) settle(q *search, r *rule, f *Finding, refute refutation) {
+	gone, removed := a.gone, a.removed
+	if f.Kind != Redundant {
+		gone, removed = nil, nil
+	}
+	refuted := func(doubts doubt, without []bool) bool {
+		p := a.under(doubts)
+		q.begin(without)
+		return refute(p, p.rules[r.id])
+	}
+	if a.doubts&doubtSets != 0 && refuted(doubtSets, gone) && !q.exhausted {
+		f.Sets = setsBehind(f, q.fired)
+	}
+	if f.Owner = OwnerOf(r.ref); f.Owner != nil && isScaffolding(f) {
+		f.Severity = Note
+	}
+	switch {
+	case f.Severity == Note || f.Kind == Overridden || ignoreOf(r.ref.Rule) == ignored:
+	case f.Owner != nil:
+		f.Hold = HeldByOwner
+	case f.Kind != Redundant && !a.gone[r.id]:
+		f.Hold = HeldByEffect
+	case r.ref.Chain.Inline:
+		f.Hold = HeldByInline
+	case len(f.Sets) > 0:
+		f.Hold = HeldBySet
+	case f.Kind != Redundant && a.doubts == 0 || !refuted(doubtAll, removed):
+		f.Removable = true
+	case q.exhausted:
+		f.Hold = HeldByBudget
+	case f.Kind == Redundant && refuted(0, removed):
+		f.Hold = HeldByNeeds
+	case refuted(doubtIndexes, removed):
+		f.Hold = HeldByIndex
+	case refuted(doubtFragments, removed):
+		f.Hold = HeldByFragments
+	case refuted(doubtSets, removed):
+		f.Hold, f.Sets = HeldBySet, setsBehind(f, q.fired)
+	default:
+		f.Hold = HeldByChain
+	}
+}
+
+// setsBehind names the sets whose contents a finding rests on, given the rules that
+// a packet would meet if they held something else.
+func setsBehind(f *Finding, fired []*rule) []string {
+	names := setsOf(f.Ref.Rule)
+	for _, cause := range f.Causes {
+		if cause.Rule != nil {
+			names = append(names, setsOf(cause.Rule)...)
+		}
+	}
+	for _, r := range fired {
+		names = append(names, setsOf(r.ref.Rule)...)
+	}
+	if len(names) == 0 {
+		for ref := range allRules(&ruleset.Ruleset{Tables: []*ruleset.Table{f.Ref.Table}}) {
+			names = append(names, setsOf(ref.Rule)...)
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+// countTrackers counts the rules that keep connection tracking on, where rules
+// would otherwise meet fragments.
+func (a *auditor) countTrackers() {
+	needed := a.today.needsReassembly()
+	for _, r := range a.today.rules {
+		for _, version := range trackedBy(r.ref) {
+			if needed.has(version) {
+				a.trackers[version]++
+			}
+		}
+	}
+}
+
+// trackedBy is the IP versions for which a rule of the admin's own turns tracking on.
+func trackedBy(ref Ref) []uint64 {
+	if !ref.Rule.Conntrack || OwnerOf(ref) != nil {
+		return nil
+	}
+	return versionsOf(ref.Table).list()
+}
+
+// remove takes a removable rule out of what later proofs may count on. The last rule
+// that keeps tracking on stays, since the kernel would stop reassembling fragments.
+func (a *auditor) remove(r *rule) {
+	f := a.cases[r.id].finding
+	if !f.Removable {
+		return
+	}
+	tracked := trackedBy(r.ref)
+	if slices.ContainsFunc(tracked, func(version uint64) bool { return a.trackers[version] == 1 }) {
+		f.Removable, f.Hold = false, HeldByConntrack
+		return
+	}
+	for _, version := range tracked {
+		a.trackers[version]--
+	}
+	a.removed[r.id] = true
+}

@@ -1,0 +1,52 @@
+package engine
+
+import (
+	"context"
+	"fmt"
+
+	"example.com/mirage-agent/pkg/ruleset"
+)
+
+const defaultMaxBoxes = 20_000
+
+// Rewrite plans the corrected ruleset, given the report of an audit of rs. The plan
+// holds whatever named sets come to hold, and leaves other programs' rules alone.
+func Rewrite(ctx context.Context, rs *ruleset.Ruleset, report *Report, opt RewriteOptions) (Plan, error) {
+	if opt.Form != Pruned && opt.Form != Disjoint {
+		return nil, fmt.Errorf("unknown form %q", opt.Form)
+	}
+	if opt.MaxBoxes <= 0 {
+		opt.MaxBoxes = defaultMaxBoxes
+	}
+	p, err := compile(rs, newDimensions(rs), doubtAll)
+	if err != nil {
+		return nil, err
+	}
+	findings := make(map[*ruleset.Rule]*Finding, len(report.Findings))
+	for i, f := range report.Findings {
+		if f.Severity > Note {
+			findings[f.Ref.Rule] = &report.Findings[i]
+		}
+	}
+	plan := make(Plan, len(p.chains))
+	for _, c := range p.chains {
+		plan[c.ref.Chain] = prune(c, findings)
+	}
+	if opt.Form == Disjoint {
+		inParallel(ctx, Options{}, p.chains, func(_ *search, c *chain) {
+			makeDisjoint(ctx, p, c, plan[c.ref.Chain], findings, opt.MaxBoxes)
+		})
+	}
+	return plan, ctx.Err()
+}
+
+func prune(c *chain, findings map[*ruleset.Rule]*Finding) *ChainPlan {
+	plan := &ChainPlan{Form: Pruned, Context: hullOf(c.context), Changes: make([]Change, len(c.ref.Chain.Rules))}
+	for i, r := range c.ref.Chain.Rules {
+		plan.Changes[i] = Change{Rule: r, Fate: Kept}
+		if f := findings[r]; f != nil && f.Removable {
+			plan.Changes[i] = Change{Rule: r, Fate: Deleted, Finding: f}
+		}
+	}
+	return plan
+}

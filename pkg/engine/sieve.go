@@ -1,0 +1,269 @@
+package engine
+
+import (
+	"slices"
+
+	"example.com/mirage-agent/pkg/ruleset"
+	"example.com/mirage-agent/pkg/space"
+)
+
+// sieve is one pass over the conditions. It applies those that need no choice,
+// drops those that cannot fail, and leaves the rest in the search's scratch.
+type sieve struct {
+	q    *search
+	box  space.Box
+	base int
+	// dirty is the fields written, and live the fields read, by the conditions kept
+	// so far. Those are later in time than the one at hand.
+	dirty, live fields
+	// narrowed says that box has shrunk since some kept condition was looked at.
+	narrowed bool
+	// slabs is obstacles that cover box in all dimensions but one.
+	slabs []slab
+	// cut is the obstacle with the largest share of box.
+	cut   *clause
+	share float64
+}
+
+type slab struct {
+	term space.Term
+	arm  *arm
+}
+
+// run reports false if no packet can meet the conditions.
+func (s *sieve) run(conditions []condition) bool {
+	// Narrow first, so that the index returns fewer rules.
+	var dirty fields
+	for _, c := range conditions {
+		if c.kind == matches && !s.narrow(forget(c.clause.box, dirty)) {
+			return false
+		}
+		dirty |= c.writes()
+	}
+	s.narrowed = false
+	for _, c := range conditions {
+		if !s.take(c) {
+			return false
+		}
+	}
+	return s.removeSlabs()
+}
+
+func (s *sieve) narrow(to space.Box) (ok bool) {
+	if !to.Contains(s.box) {
+		s.narrowed = true
+		s.box, ok = s.box.Intersect(to)
+		return ok
+	}
+	return true
+}
+
+// known is what box says about the packet at the time of the condition at hand,
+// if that may itself write the given fields.
+func (s *sieve) known(writes fields) space.Box { return forget(s.box, s.dirty|writes) }
+
+func (s *sieve) keep(c condition, reads fields) bool {
+	s.q.scratch = append(s.q.scratch, c)
+	s.dirty |= c.writes()
+	s.live |= reads
+	return true
+}
+
+// noticed reports whether anything later depends on the given fields.
+func (s *sieve) noticed(writes fields) bool { return writes&(s.live|fieldsIn(s.box)) != 0 }
+
+func (s *sieve) take(c condition) bool {
+	switch c.kind {
+	case matches:
+		if c.clause.reads&s.dirty != 0 {
+			return s.keep(c, c.clause.reads)
+		}
+		if c.clause.rule != nil {
+			s.q.fired = append(s.q.fired, c.clause.rule)
+		}
+		return s.narrow(c.clause.box)
+	case avoids:
+		return !s.known(0).Overlaps(c.clause.box) || s.takeObstacle(c.clause)
+	case survivesJump:
+		return !s.known(0).Overlaps(c.clause.box) || s.takeJump(c.clause)
+	case survivesRule:
+		return s.takeWriter(c.clause.rule)
+	case undergoes:
+		return s.takeEffect(c)
+	case misses, passes, outlives:
+		return s.takeRules(c)
+	case returns:
+		return s.takeReturn(c.stretch.chain)
+	}
+	return s.keep(c, ^fields(0))
+}
+
+// takeObstacle takes a box that overlaps what is known and must be avoided.
+func (s *sieve) takeObstacle(c *clause) bool {
+	if c.reads&s.dirty != 0 {
+		return s.keep(is(avoids, c), c.reads)
+	}
+	s.q.overhang = s.box.Overhang(c.box, s.q.overhang[:0])
+	switch len(s.q.overhang) {
+	case 0:
+		s.q.blame(c.arm)
+		return false
+	case 1:
+		s.slabs = append(s.slabs, slab{s.q.overhang[0], c.arm})
+		s.live |= c.reads
+		return true
+	}
+	if share := s.box.Share(s.q.overhang); s.cut == nil || share > s.share {
+		s.cut, s.share = c, share
+	}
+	return s.keep(is(avoids, c), c.reads)
+}
+
+// removeSlabs takes all slabs of a dimension away at once: one by one, a long
+// blocklist would cost quadratic time.
+func (s *sieve) removeSlabs() bool {
+	for len(s.slabs) > 0 {
+		dim := s.slabs[0].term.Dim
+		var taken []space.Interval
+		s.slabs = slices.DeleteFunc(s.slabs, func(sl slab) bool {
+			if sl.term.Dim != dim {
+				return false
+			}
+			taken = append(taken, sl.term.Set...)
+			s.q.blame(sl.arm)
+			return true
+		})
+		s.q.spend(len(s.slabs) + len(taken)/16)
+		left := s.box.Get(dim).Subtract(space.Normalize(taken))
+		if len(left) == 0 {
+			return false
+		}
+		s.box, s.narrowed = s.box.With(dim, left), true
+	}
+	return true
+}
+
+// takeJump takes a jump that overlaps what is known, to a chain that writes nothing.
+func (s *sieve) takeJump(c *clause) bool {
+	if c.box.Contains(s.known(0)) {
+		s.live |= c.reads
+		return s.takeReturn(c.arm.target)
+	}
+	return s.keep(is(survivesJump, c), ^fields(0))
+}
+
+// takeWriter takes a rule that changes the packet, itself or by a jump.
+func (s *sieve) takeWriter(r *rule) bool {
+	known := s.known(r.writes)
+	at := slices.IndexFunc(r.entry(), func(c *clause) bool { return c.box.Overlaps(known) })
+	s.q.spend(len(r.entry()))
+	if at < 0 || !s.noticed(r.writes) && r.harmless() {
+		return true
+	}
+	return s.keep(is(survivesRule, r.entry()[at]), ^fields(0))
+}
+
+// harmless reports whether every packet can get past the rule.
+func (r *rule) harmless() bool {
+	return r.mayFail || !slices.ContainsFunc(r.arms, func(a *arm) bool {
+		return a.kind != ruleset.Continue && (a.kind != ruleset.Jump || a.target.decides)
+	})
+}
+
+func (s *sieve) takeEffect(c condition) (ok bool) {
+	e := c.stretch.effect
+	switch {
+	case !s.noticed(e.writes):
+		return true
+	case e.writes&(s.live|s.dirty) != 0:
+		return s.keep(c, 0)
+	}
+	s.box, ok = e.before(s.box)
+	s.narrowed = true
+	return ok
+}
+
+// takeReturn goes straight into a chain that has only one way out.
+func (s *sieve) takeReturn(c *chain) bool {
+	if !c.decides && !s.noticed(c.writes) {
+		return true
+	}
+	ways := 0
+	var only *clause
+	s.q.findExit(c, s.known(c.writes), func(exit *clause) bool {
+		ways, only = ways+1, exit
+		return ways > 1
+	})
+	if ways > 1 {
+		return s.keep(overAll(returns, c), ^fields(0))
+	}
+	for _, step := range leaving(c, only) {
+		if !s.take(step) {
+			return false
+		}
+	}
+	return true
+}
+
+// takeRules takes a run of rules, as far as they overlap what is known.
+func (s *sieve) takeRules(c condition) bool {
+	run := c.stretch
+	var found []*clause
+	var last *rule
+	inOrder := c.writes() != 0
+	blocked := run.chain.findEntry(s.known(c.writes()), run.from, run.to, func(entry *clause) bool {
+		r := entry.rule
+		s.q.steps++
+		switch {
+		case r == run.skip || s.q.isGone(r):
+			return false
+		case c.kind == misses:
+			return !s.takeObstacle(entry)
+		case r == last && (entry.arm == nil || r.writes != 0):
+			return false
+		}
+		last = r
+		if inOrder {
+			found = append(found, entry)
+			return false
+		}
+		return !s.takeRule(c, entry)
+	})
+	if blocked {
+		return false
+	}
+	for _, entry := range slices.Backward(found) {
+		if !s.takeRule(c, entry) {
+			return false
+		}
+	}
+	return true
+}
+
+// takeRule takes one entry of a run that the packet passes or outlives.
+func (s *sieve) takeRule(run condition, entry *clause) bool {
+	r, ignoring := entry.rule, run.stretch.ignoring
+	if r.writes != 0 {
+		return ignoring != 0 || s.takeWriter(r)
+	}
+	if r.mayFail {
+		return true
+	}
+	tests := []*clause{entry}
+	if entry.arm == nil {
+		tests = r.testsAt(len(r.stages))
+	}
+	for _, test := range tests {
+		switch a := test.arm; {
+		case test.reads&ignoring != 0:
+		case a.kind == ruleset.Jump:
+			if a.target.decides && a.target.reads&ignoring == 0 && !s.take(is(survivesJump, test)) {
+				return false
+			}
+		case a.kind == ruleset.Return && run.kind == outlives:
+		case s.q.heeds(a) && !s.take(is(avoids, test)):
+			return false
+		}
+	}
+	return true
+}
