@@ -72,12 +72,15 @@ const (
 	NoFragments       Reason = "no-fragments"
 
 	// Redundant: later rules or the policy decide the same; the rule is a return
-	// that ends its chain; it only counts; or it is a jump that changes nothing.
+	// that ends its chain; it only counts; or it is a jump or return that changes nothing.
 	LaterRules Reason = "later-rules"
 	SamePolicy Reason = "same-policy"
 	EndsChain  Reason = "ends-chain"
 	OnlyCounts Reason = "only-counts"
 	IdleJump   Reason = "idle-jump"
+
+	// StaleIgnore: the comment gives no reason, and so silences nothing.
+	NoReason Reason = "no-reason"
 )
 
 // Hold is why a finding is not removable.

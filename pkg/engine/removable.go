@@ -44,7 +44,7 @@ func (a *auditor) settle(q *search, r *rule, f *Finding, refute refutation) {
 	refuted := func(doubts doubt, without []bool) bool {
 		p := a.under(doubts)
 		q.begin(without)
-		return refute(p, p.rules[r.id])
+		return p.rules[r.id] == nil || refute(p, p.rules[r.id])
 	}
 	if a.doubts&doubtSets != 0 && refuted(doubtSets, gone) && !q.exhausted {
 		f.Sets = setsBehind(f, q.fired)
