@@ -54,11 +54,11 @@ func is(kind conditionKind, c *clause) condition { return condition{kind: kind, 
 
 func within(box space.Box) condition { return is(matches, &clause{box: box, reads: fieldsIn(box)}) }
 
-func over(kind conditionKind, c *chain, from, to int) condition {
-	return condition{kind: kind, stretch: &stretch{chain: c, from: from, to: to}}
+func upTo(kind conditionKind, c *chain, to int) condition {
+	return condition{kind: kind, stretch: &stretch{chain: c, to: to}}
 }
 
-func overAll(kind conditionKind, c *chain) condition { return over(kind, c, 0, len(c.rules)) }
+func overAll(kind conditionKind, c *chain) condition { return upTo(kind, c, len(c.rules)) }
 
 func applying(e *effect) condition { return condition{kind: undergoes, stretch: &stretch{effect: e}} }
 
@@ -101,5 +101,5 @@ func appendReaching(list []condition, c *clause, before conditionKind) []conditi
 	if c.arm != nil && c.rule.ownWrites != 0 {
 		list = appendStages(list, c.rule.stages)
 	}
-	return append(list, over(before, c.rule.chain, 0, c.rule.pos))
+	return append(list, upTo(before, c.rule.chain, c.rule.pos))
 }

@@ -126,7 +126,7 @@ func (w *pairing) raceAcross(q *search, old *program, bases [2]*chain, g gap) bo
 		if rt.root.policy != nil {
 			b.policy = bases[1].policy
 		}
-		p := path{box: rt.box}.and(over(passes, g.chain, 0, g.from[0])).and(steadily(old, other, g.from[1]))
+		p := path{box: rt.box}.and(upTo(passes, g.chain, g.from[0])).and(steadily(old, other, g.from[1]))
 		for _, hop := range slices.Backward(rt.hops) {
 			same := w.anchor[hop.rule]
 			if same == nil {

@@ -53,7 +53,7 @@ func (r *race) withAndWithout(c *clause) bool {
 	at := r.route.start(c.rule.chain, c.rule.pos)
 	without := at.nextRule()
 	without.skip = c.rule
-	p, ok := path{box: r.route.box}.and(over(passes, c.rule.chain, 0, c.rule.pos)).matching(c)
+	p, ok := path{box: r.route.box}.and(upTo(passes, c.rule.chain, c.rule.pos)).matching(c)
 	return ok && r.differs(at.fire(c), without, p)
 }
 
