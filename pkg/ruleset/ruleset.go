@@ -156,6 +156,8 @@ type Base struct {
 	Hook     Hook
 	Priority int
 	Devices  []string
+	// Offload is nft's "flags offload", which hands the chain to the hardware.
+	Offload bool
 	// Policy is Accept or Drop.
 	Policy VerdictKind
 	// PolicyUnknown is set when the input does not give an iptables chain's

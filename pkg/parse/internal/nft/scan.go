@@ -1,0 +1,202 @@
+package nft
+
+import (
+	"net/netip"
+	"strings"
+)
+
+type tokenKind uint8
+
+const (
+	endOfText tokenKind = iota
+	newline
+	remark   // from # to the end of the line
+	word     // a keyword, name, number or address
+	quoted   // a string with its quotes, so it never equals a keyword
+	variable // $name
+	setName  // @name
+	blanked  // <name>, where someone hid a value
+	punctuation
+	cutShort // a string without its closing quote, or a backslash at the very end
+)
+
+type token struct {
+	text string
+	pos  int
+	kind tokenKind
+}
+
+func (t token) end() int { return t.pos + len(t.text) }
+
+// value is the token's text without quotes.
+func (t token) value() string {
+	if t.kind == quoted {
+		return t.text[1 : len(t.text)-1]
+	}
+	return t.text
+}
+
+// The classes of bytes.
+const (
+	digitByte   = 1 << iota
+	letterByte  // may start a name
+	nameByte    // may continue a name
+	numberByte  // may continue a word that starts with a digit
+	addressByte // may stand in an IPv6 or MAC address, or in a blanked one
+	spaceByte
+)
+
+var classes = func() (c [256]uint8) {
+	mark := func(bytes string, class uint8) {
+		for _, b := range []byte(bytes) {
+			c[b] |= class
+		}
+	}
+	mark("0123456789", digitByte|nameByte|numberByte|addressByte)
+	mark("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ_.", letterByte|nameByte|numberByte)
+	mark("/-", nameByte)
+	mark("abcdefABCDEFxX:.", addressByte)
+	mark(" \t\r\f", spaceByte)
+	return c
+}()
+
+// scanner splits text where nft's own scanner does.
+type scanner struct {
+	text string
+	at   int
+}
+
+func (s *scanner) span(from int, class uint8) int {
+	for from < len(s.text) && classes[s.text[from]]&class != 0 {
+		from++
+	}
+	return from
+}
+
+// lineEnd is the offset of the next line break, or of the end of the text.
+func (s *scanner) lineEnd(from int) int {
+	if n := strings.IndexByte(s.text[from:], '\n'); n >= 0 {
+		return from + n
+	}
+	return len(s.text)
+}
+
+func (s *scanner) take(kind tokenKind, end int) token {
+	t := token{s.text[s.at:end], s.at, kind}
+	s.at = end
+	return t
+}
+
+func (s *scanner) scan() token {
+	for {
+		s.at = s.span(s.at, spaceByte)
+		if s.at == len(s.text) {
+			return s.take(endOfText, s.at)
+		}
+		c := s.text[s.at]
+		if classes[c]&(digitByte|letterByte) != 0 || c == ':' {
+			return s.scanWord()
+		}
+		if c != '\\' {
+			return s.scanOther(c)
+		}
+		end := s.span(s.at+1, spaceByte)
+		if end+1 >= len(s.text) {
+			return s.take(cutShort, len(s.text))
+		}
+		if s.text[end] != '\n' {
+			return s.take(punctuation, s.at+1)
+		}
+		// A continued line goes on past whole lines of comment.
+		for s.at = s.span(end+1, spaceByte); strings.HasPrefix(s.text[s.at:], "#"); {
+			s.at = s.span(min(s.lineEnd(s.at)+1, len(s.text)), spaceByte)
+		}
+	}
+}
+
+func (s *scanner) scanWord() token {
+	c := s.text[s.at]
+	class := uint8(nameByte)
+	if classes[c]&digitByte != 0 {
+		class = numberByte
+	}
+	end := s.span(s.at, class)
+	if end < len(s.text) && s.text[end] == ':' {
+		if long := s.addressEnd(); long > end {
+			return s.take(word, long)
+		}
+	}
+	switch rest := s.text[end:]; {
+	case c == ':' || c == '.' && end == s.at+1:
+		return s.take(punctuation, s.at+1)
+	case strings.HasPrefix(rest, "*"):
+		end++
+	case strings.HasPrefix(rest, `\*`):
+		end += 2
+	}
+	return s.take(word, end)
+}
+
+// addressEnd is the end of the IPv6 or MAC address that starts here, or 0.
+func (s *scanner) addressEnd() int {
+	const longest = 46
+	window := scanner{text: s.text[s.at:min(s.at+longest, len(s.text))]}
+	text := window.text[:window.span(0, addressByte)]
+	colons := strings.Count(text, ":")
+	if colons < 2 {
+		return 0
+	}
+	if colons != 5 && !strings.ContainsAny(text, "xX") {
+		if _, err := netip.ParseAddr(text); err != nil {
+			return 0
+		}
+	}
+	return s.at + len(text)
+}
+
+func (s *scanner) scanOther(c byte) token {
+	rest := s.text[s.at+1:]
+	switch c {
+	case '\n':
+		return s.take(newline, s.at+1)
+	case '#':
+		return s.take(remark, s.lineEnd(s.at))
+	case '"':
+		if n := strings.IndexByte(rest, '"'); n >= 0 {
+			return s.take(quoted, s.at+n+2)
+		}
+		return s.take(cutShort, len(s.text))
+	case '$', '@':
+		if rest != "" && classes[rest[0]]&letterByte != 0 {
+			kind := variable
+			if c == '@' {
+				kind = setName
+			}
+			return s.take(kind, s.span(s.at+1, nameByte))
+		}
+	case '<':
+		if end := s.span(s.at+1, nameByte); end > s.at+1 && strings.HasPrefix(s.text[end:], ">") {
+			return s.take(blanked, end+1)
+		}
+	}
+	if rest != "" {
+		switch s.text[s.at : s.at+2] {
+		case "==", "!=", "<=", ">=", "<<", ">>":
+			return s.take(punctuation, s.at+2)
+		}
+	}
+	return s.take(punctuation, s.at+1)
+}
+
+// tokenize appends the tokens of one statement, and then an endOfText.
+func tokenize(tokens []token, text string) []token {
+	for s := (scanner{text: text}); ; {
+		t := s.scan()
+		if t.kind != newline && t.kind != remark {
+			tokens = append(tokens, t)
+		}
+		if t.kind == endOfText {
+			return tokens
+		}
+	}
+}
