@@ -1,0 +1,92 @@
+package parse
+
+import (
+	"regexp"
+	"strings"
+
+	"example.com/mirage-agent/pkg/parse/internal/xt"
+	"example.com/mirage-agent/pkg/ruleset"
+)
+
+const wanted = "give the output of iptables-save, ip6tables-save, ipset save or nft list ruleset, or an nft script"
+
+const (
+	// searchedLines is how many lines of prose may stand before a ruleset.
+	searchedLines = 10_000
+	// searchedWidth is the part of a line that tells what it is.
+	searchedWidth = 200
+)
+
+// nftLine matches the start of a command that only nft has.
+var nftLine = regexp.MustCompile(`^(flush ruleset\b|include ?"|(re)?define \w+ ?=|undefine \w+|` +
+	`table ((ip6?|inet|arp|bridge|netdev) \S+|\S+ ?(\{|;|$))|` +
+	`(add|create|insert|replace|flush|delete|destroy) (table|chain|rule|set|map|element|flowtable|counter|quota|limit|ct) )`)
+
+// lookalikes are texts about a firewall that do not hold its rules.
+var lookalikes = []struct {
+	line  *regexp.Regexp
+	cause string
+}{
+	{regexp.MustCompile(`^Chain \S+ \((policy |\d+ references)`),
+		"this is the output of iptables -L, which leaves out parts of the rules; run iptables-save (or ip6tables-save) instead"},
+	{regexp.MustCompile(`^(Status: (in)?active$|To Action From$)`),
+		"this is the output of ufw status, which leaves out most rules; run iptables-save and ip6tables-save instead"},
+	{regexp.MustCompile(`^\{? ?"nftables" ?:`),
+		"this is nft's JSON, which is not read; run nft list ruleset without -j instead"},
+	{regexp.MustCompile(`^(chain|set|map) \S+ ?\{`),
+		"this is a part of an nft table; give the file that includes it, or put a table block around it"},
+}
+
+// detect goes by the first line that belongs to one syntax alone.
+func detect(in Input, text string) (ruleset.Syntax, error) {
+	switch {
+	case in.Backend == ruleset.Nftables:
+		return ruleset.SyntaxNft, nil
+	case in.Live && in.Backend != "" && !strings.HasPrefix(text, "create "):
+		return ruleset.SyntaxIptables, nil
+	}
+	var (
+		refusal   *ruleset.Error
+		lookalike bool
+		script    bool
+		prose     int
+	)
+	for n, line := range xt.Lines(text) {
+		if line == "" {
+			continue
+		}
+		if syntax := xt.SyntaxOf(line); syntax == ruleset.SyntaxIptables {
+			return syntax, nil
+		}
+		if line[0] == '#' {
+			script = script || n == 1 && strings.HasPrefix(line, "#!") && strings.Contains(line, "nft")
+			continue
+		}
+		line = strings.Join(strings.FieldsFunc(line[:min(len(line), searchedWidth)], xt.IsSpace), " ")
+		switch {
+		case script, nftLine.MatchString(line):
+			return ruleset.SyntaxNft, nil
+		case xt.SyntaxOf(line) == ruleset.SyntaxIpset:
+			return ruleset.SyntaxIpset, nil
+		}
+		pos := ruleset.Pos{Source: in.Name, Line: n}
+		if refusal == nil {
+			refusal = &ruleset.Error{Pos: pos, Cause: "this is no ruleset; " + wanted}
+		}
+		for _, l := range lookalikes {
+			if !lookalike && l.line.MatchString(line) {
+				refusal, lookalike = &ruleset.Error{Pos: pos, Cause: l.cause}, true
+			}
+		}
+		if prose++; prose > searchedLines {
+			break
+		}
+	}
+	switch {
+	case refusal != nil:
+		return "", refusal
+	case script, in.Live:
+		return ruleset.SyntaxNft, nil
+	}
+	return "", &ruleset.Error{Pos: ruleset.Pos{Source: in.Name}, Cause: "it is empty or holds only comments; " + wanted}
+}

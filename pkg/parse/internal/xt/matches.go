@@ -1,0 +1,138 @@
+package xt
+
+import (
+	"example.com/mirage-agent/pkg/ruleset"
+)
+
+// extension describes a match or a target.
+type extension struct {
+	specs optionSpecs
+	build func(*builder, *use)
+	// needsOption extensions are refused without one, so build can rely on it.
+	needsOption bool
+	// tracks turns connection tracking on.
+	tracks bool
+	// repeats allows an option to come twice.
+	repeats bool
+}
+
+func define(specs string, build func(*builder, *use)) *extension {
+	return &extension{specs: options(specs), build: build}
+}
+
+func (e *extension) needy() *extension     { e.needsOption = true; return e }
+func (e *extension) tracking() *extension  { e.tracks = true; return e }
+func (e *extension) repeating() *extension { e.repeats = true; return e }
+
+const portOptions = "!sport|source-port= !dport|destination-port= "
+
+var matches = map[string]*extension{
+	"tcp":       define(portOptions+"!tcp-flags== !syn !tcp-option=", ports(ruleset.ProtoTCP)),
+	"udp":       define(portOptions, ports(ruleset.ProtoUDP)),
+	"udplite":   define(portOptions, ports(protoUDPLite)),
+	"sctp":      define(portOptions+"!chunk-types==", ports(protoSCTP)),
+	"dccp":      define(portOptions+"!dccp-types= !dccp-option=", ports(protoDCCP)),
+	"multiport": define("!sports|source-ports= !dports|destination-ports= !ports=", multiport).needy(),
+	"icmp":      define("!icmp-type=", icmp(ruleset.ProtoICMP)),
+	"icmp6":     define("!icmpv6-type=", icmp(ruleset.ProtoICMPv6)).needy(),
+	"iprange":   define("!src-range= !dst-range=", ipRange).needy(),
+	"mac":       define("!mac-source=", mac).needy(),
+	"mark":      define("!mark=", mark(ruleset.Mark)).needy(),
+	"connmark":  define("!mark=", mark(ruleset.ConnMark)).needy().tracking(),
+	"state":     define("!state=", conntrack).needy().tracking(),
+	"conntrack": define(`!ctstate= !ctproto= !ctorigsrc= !ctorigdst= !ctreplsrc= !ctrepldst= !ctorigsrcport=
+		!ctorigdstport= !ctreplsrcport= !ctrepldstport= !ctstatus= !ctexpire= ctdir=`, conntrack).needy().tracking(),
+	"comment": define("comment=", comment).needy(),
+	"set": define(`!match-set|set== return-nomatch !update-counters !update-subcounters
+		!packets-eq= packets-lt= packets-gt= !bytes-eq= bytes-lt= bytes-gt=`, matchSet).needy(),
+
+	"addrtype": define("!src-type= !dst-type= limit-iface-in limit-iface-out", addrType).needy(),
+	"pkttype":  define("!pkt-type=", packetType).needy(),
+	"owner":    define("!uid-owner= !gid-owner= !socket-exists suppl-groups", owner).needy(),
+	"ttl":      define("!ttl-eq|ttl= ttl-lt= ttl-gt=", hopLimit("ip ttl")).needy(),
+	"hl":       define("!hl-eq|hl= hl-lt= hl-gt=", hopLimit("ip6 hoplimit")).needy(),
+	"length":   define("!length=", length).needy(),
+	"dscp":     define("!dscp= !dscp-class=", dscp).needy(),
+	"rt":       define("!rt-type= !rt-segsleft= !rt-len= rt-0-res rt-0-addrs= rt-0-not-strict", routingHeader),
+	"rpfilter": define("loose validmark accept-local invert", reversePath),
+	"helper":   define("!helper=", helper).needy().tracking(),
+
+	"ah":         define("!ahspi= !ahlen= ahres", pure),
+	"cgroup":     define("!path= !cgroup=", pure),
+	"connbytes":  define("!connbytes= connbytes-dir= connbytes-mode=", pure).tracking(),
+	"cpu":        define("!cpu=", pure),
+	"devgroup":   define("!src-group= !dst-group=", pure),
+	"dst":        define("!dst-len= dst-opts=", pure),
+	"ecn":        define("!ecn-tcp-cwr !ecn-tcp-ece !ecn-ip-ect=", pure),
+	"esp":        define("!espspi=", pure),
+	"eui64":      define("", pure),
+	"frag":       define("!fragid= !fraglen= fragres fragfirst fragmore fraglast", pure),
+	"geoip":      define("!source-country|src-cc= !destination-country|dst-cc=", pure),
+	"hbh":        define("!hbh-len= hbh-opts=", pure),
+	"ipcomp":     define("!ipcompspi= compres", pure),
+	"ipv6header": define("!header= soft", pure),
+	"ipvs":       define("!ipvs !vproto= !vaddr= !vport= vdir= !vmethod= !vportctl=", pure),
+	"mh":         define("!mh-type=", pure),
+	"physdev":    define("!physdev-in= !physdev-out= !physdev-is-in !physdev-is-out !physdev-is-bridged", pure),
+	"policy":     define("dir= pol= strict !reqid= !spi= !proto= !mode= !tunnel-src= !tunnel-dst= next", pure).repeating(),
+	"realm":      define("!realm=", pure),
+	"socket":     define("transparent nowildcard restore-skmark", socket),
+	"string":     define("algo= from= to= icase !string= !hex-string=", pure),
+	"tcpmss":     define("!mss=", pure),
+	"time":       define("datestart= datestop= timestart= timestop= !monthdays= !weekdays= kerneltz localtz utc contiguous", pure),
+	"tos":        define("!tos=", pure),
+	"u32":        define("!u32=", pure),
+
+	"limit":     define("limit= limit-burst=", limit),
+	"connlabel": define("!label= set", unknownMatch).tracking(),
+	"connlimit": define("!connlimit-upto= !connlimit-above= connlimit-mask= connlimit-saddr connlimit-daddr", stateful).tracking(),
+	"hashlimit": define(`!hashlimit-upto|hashlimit= !hashlimit-above= hashlimit-burst= hashlimit-mode= hashlimit-srcmask=
+		hashlimit-dstmask= hashlimit-name= hashlimit-htable-size= hashlimit-htable-max= hashlimit-htable-expire=
+		hashlimit-htable-gcinterval= hashlimit-rate-match hashlimit-rate-interval=`, stateful),
+	"nfacct":    define("nfacct-name=", stateful),
+	"quota":     define("!quota=", stateful),
+	"recent":    define("!set !rcheck !update !remove seconds= reap hitcount= rttl name= rsource rdest mask=", stateful),
+	"statistic": define("mode= !probability= !every= packet=", stateful),
+}
+
+func (b *builder) match(u *use) {
+	if u.extension == nil {
+		unknownMatch(b, u)
+	} else {
+		b.extend(u)
+	}
+}
+
+func (b *builder) extend(u *use) {
+	if u.needsOption && len(u.options) == 0 {
+		b.failf("%s needs an option such as --%s", u.name, u.specs[0].name)
+		return
+	}
+	b.rule.Conntrack = b.rule.Conntrack || u.tracks
+	u.build(b, u)
+}
+
+func pure(b *builder, u *use) { b.opaque(u, "") }
+
+func stateful(b *builder, u *use) { b.effect(u, "", ruleset.Effect{Stateful: true}) }
+
+func unknownMatch(b *builder, u *use) {
+	b.effect(u, "", ruleset.Effect{Stateful: true, Reach: ruleset.ChangesOpaque})
+}
+
+func socket(b *builder, u *use) {
+	if !u.has("restore-skmark") {
+		pure(b, u)
+		return
+	}
+	e := writes(ruleset.Mark)
+	e.Stateful = true
+	b.effect(u, "", e)
+}
+
+func comment(b *builder, u *use) {
+	if b.rule.Comment != "" {
+		b.rule.Comment += " "
+	}
+	b.rule.Comment += u.options[0].value()
+}

@@ -1,0 +1,139 @@
+package parse
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+	"unicode/utf16"
+
+	"example.com/mirage-agent/pkg/ruleset"
+)
+
+const maxBytes = 256 << 20
+
+var errTooLarge = fmt.Errorf("the input is larger than the limit of %d MiB", maxBytes>>20)
+
+// quota is the bytes that may still be read, by all files and includes together.
+type quota int64
+
+func (q *quota) open(path string, stdin io.Reader) (Input, error) {
+	in := Input{Name: path}
+	var err error
+	switch {
+	case path != "-":
+		in.Data, err = q.readFile(path)
+	case stdin == nil:
+		err = errors.New("there is no standard input to read")
+	default:
+		in.Name = "stdin"
+		in.Data, err = q.read(stdin)
+	}
+	if err == nil {
+		return in, nil
+	}
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = fmt.Errorf("cannot read it: %w", pathErr.Err)
+	}
+	return in, &ruleset.Error{Pos: ruleset.Pos{Source: in.Name}, Cause: err.Error()}
+}
+
+func (q *quota) include(path string) (string, error) {
+	data, err := q.readFile(path)
+	if err != nil {
+		return "", err
+	}
+	return q.decode(data)
+}
+
+func (q *quota) readFile(path string) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	if info, err := f.Stat(); err == nil && info.Size() > int64(*q) {
+		return nil, errTooLarge
+	}
+	return q.read(f)
+}
+
+// read keeps chunks, so that an endless stream costs no more than the quota.
+func (q *quota) read(r io.Reader) ([]byte, error) {
+	var chunks [][]byte
+	for size, total := 16<<10, 0; ; size = min(2*size, 4<<20) {
+		chunk := make([]byte, size)
+		n, err := io.ReadFull(r, chunk)
+		chunks, total = append(chunks, chunk[:n]), total+n
+		switch {
+		case quota(total) > *q:
+			return nil, errTooLarge
+		case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+			return bytes.Join(chunks, nil), nil
+		case err != nil:
+			return nil, err
+		}
+	}
+}
+
+// decode spends the quota, and turns UTF-16 into UTF-8. All other bytes stay.
+func (q *quota) decode(data []byte) (string, error) {
+	if *q -= quota(len(data)); *q < 0 {
+		return "", errTooLarge
+	}
+	var text string
+	switch order := utf16Order(data); {
+	case order == nil:
+		text = string(data)
+	case len(data)%2 != 0:
+		return "", errors.New("the UTF-16 text is cut short in the middle of a character")
+	default:
+		text = fromUTF16(data, order)
+	}
+	if strings.IndexByte(text, 0) >= 0 {
+		return "", errors.New("this is binary data and no ruleset; " + wanted)
+	}
+	return text, nil
+}
+
+// utf16Order goes by the byte-order mark, or else by the zero bytes that ASCII
+// leaves in every other place. It is nil for other encodings.
+func utf16Order(data []byte) binary.ByteOrder {
+	head := data[:min(len(data), 4096)]
+	var zeros [2]int
+	for i, b := range head {
+		if b == 0 {
+			zeros[i%2]++
+		}
+	}
+	switch {
+	case bytes.HasPrefix(head, []byte{0xff, 0xfe}):
+		return binary.LittleEndian
+	case bytes.HasPrefix(head, []byte{0xfe, 0xff}):
+		return binary.BigEndian
+	case zeros[1] > len(head)/8+8*zeros[0]:
+		return binary.LittleEndian
+	case zeros[0] > len(head)/8+8*zeros[1]:
+		return binary.BigEndian
+	}
+	return nil
+}
+
+func fromUTF16(data []byte, order binary.ByteOrder) string {
+	var text strings.Builder
+	text.Grow(len(data) / 2)
+	for i := 0; i < len(data); i += 2 {
+		r := rune(order.Uint16(data[i:]))
+		if utf16.IsSurrogate(r) && i+2 < len(data) {
+			if pair := utf16.DecodeRune(r, rune(order.Uint16(data[i+2:]))); pair > 0xffff {
+				r, i = pair, i+2
+			}
+		}
+		text.WriteRune(r)
+	}
+	return strings.TrimPrefix(text.String(), "\ufeff")
+}
