@@ -27,6 +27,7 @@ type Lab struct {
 	namespace *os.File
 	id        string
 	lockFile  string
+	network   *network
 }
 
 // New makes a namespace that holds only a loopback device. Without the privilege
