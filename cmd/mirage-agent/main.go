@@ -1,0 +1,102 @@
+// Command mirage-agent finds the firewall rules that never matter, and writes the
+// ruleset without them.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"example.com/mirage-agent/internal/report"
+	"example.com/mirage-agent/pkg/engine"
+)
+
+// version is set by the linker in releases.
+var version string
+
+// The exit statuses.
+const (
+	exitClean     = 0
+	exitFindings  = 1
+	exitFailure   = 2
+	exitUndecided = 3
+)
+
+// An exitStatus ends a command that has already said all there is to say.
+type exitStatus int
+
+func (s exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)) }
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	// A second signal kills at once.
+	context.AfterFunc(ctx, stop)
+	os.Exit(run(ctx, os.Args[1:], os.Stdin, os.Stdout, os.Stderr))
+}
+
+func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
+	out := &output{to: stdout}
+	root := newRoot()
+	root.SetArgs(append([]string{}, args...)) // cobra takes nil for os.Args
+	root.SetIn(stdin)
+	root.SetOut(out)
+	root.SetErr(stderr)
+	err := root.ExecuteContext(ctx)
+
+	var status exitStatus
+	switch {
+	case out.err != nil:
+		err = fmt.Errorf("cannot write the result: %w", out.err)
+	case err == nil:
+		return exitClean
+	case errors.As(err, &status):
+		return int(status)
+	case ctx.Err() != nil:
+		err = errors.New("interrupted")
+	}
+	for line := range strings.SplitSeq("mirage-agent: "+err.Error(), "\n") {
+		fmt.Fprintln(stderr, report.Escape(line))
+	}
+	if errors.Is(err, engine.ErrUndecided) {
+		return exitUndecided
+	}
+	return exitFailure
+}
+
+func newRoot() *cobra.Command {
+	root := newAudit("mirage-agent")
+	root.Long = `Find the iptables and nftables rules that never matter: shadowed, unmatchable,
+redundant or overridden. Without -f it audits the live firewall, and changes nothing.
+
+Exit status: 0 clean, 1 findings, 2 bad input or failure, 3 some rule is undecided.`
+	root.Example = `  sudo mirage-agent
+  mirage-agent -f /etc/nftables.conf
+  sudo iptables-save | mirage-agent -f - --format json`
+	root.Version = buildVersion()
+	root.SetVersionTemplate("mirage-agent {{.Version}}\n")
+	root.SilenceErrors, root.SilenceUsage = true, true
+	root.SuggestionsMinimumDistance = 2
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return fmt.Errorf("%w (see %s --help)", err, cmd.CommandPath())
+	})
+	root.AddCommand(newAudit("audit"), newExplain())
+	return root
+}
+
+func buildVersion() string {
+	if version != "" {
+		return version
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		return info.Main.Version
+	}
+	return "(devel)"
+}
