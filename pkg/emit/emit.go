@@ -1,0 +1,84 @@
+// Package emit writes a ruleset without its faults, as an nft script or as
+// iptables-save text. Whatever it returns has been parsed again and proved equal
+// to its input.
+package emit
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"example.com/mirage-agent/pkg/engine"
+	"example.com/mirage-agent/pkg/ruleset"
+)
+
+// Options chooses what to write. The zero value is a disjoint nft script.
+type Options struct {
+	Form engine.Form
+	// Syntax is SyntaxNft or, for the pruned form of iptables rules, SyntaxIptables.
+	Syntax ruleset.Syntax
+	// Strict makes it an error if a chain cannot be written in Form.
+	Strict bool
+	// IncludeDirs are those that the ruleset was parsed with. A pruned file keeps
+	// its include lines, so the proof reads them again.
+	IncludeDirs []string
+	Engine      engine.Options
+}
+
+// Result is a corrected ruleset.
+type Result struct {
+	Text string
+	// Warnings tells where Text is not all that was asked for.
+	Warnings []ruleset.Warning
+	// Report is the audit of the input, and Plan what became of each rule.
+	Report *engine.Report
+	Plan   engine.Plan
+}
+
+// Corrected audits rs, rewrites it and writes the result. A rule that cannot be
+// written gives a *ruleset.Error. If the proof runs out of budget, the error wraps
+// engine.ErrUndecided.
+func Corrected(ctx context.Context, rs *ruleset.Ruleset, opt Options) (*Result, error) {
+	opt.Form, opt.Syntax = cmp.Or(opt.Form, engine.Disjoint), cmp.Or(opt.Syntax, ruleset.SyntaxNft)
+	switch {
+	case opt.Form != engine.Disjoint && opt.Form != engine.Pruned:
+		return nil, fmt.Errorf("unknown form %q: use disjoint or pruned", opt.Form)
+	case opt.Syntax != ruleset.SyntaxNft && opt.Syntax != ruleset.SyntaxIptables:
+		return nil, fmt.Errorf("unknown syntax %q: use nft or iptables", opt.Syntax)
+	case opt.Syntax == ruleset.SyntaxIptables && opt.Form != engine.Pruned:
+		return nil, errors.New("--syntax iptables needs --form pruned: disjoint rules are written for nft only")
+	}
+	report, err := engine.Audit(ctx, rs, opt.Engine)
+	if err != nil {
+		return nil, err
+	}
+	plan, err := engine.Rewrite(ctx, rs, report, engine.RewriteOptions{Form: opt.Form})
+	if err != nil {
+		return nil, err
+	}
+	j := &job{input: rs, opt: opt, Result: Result{Report: report, Plan: plan}}
+	switch {
+	case opt.Syntax == ruleset.SyntaxIptables:
+		err = j.prunedIptables(ctx)
+	case opt.Form == engine.Pruned:
+		err = j.prunedNft(ctx)
+	default:
+		err = j.disjoint(ctx)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &j.Result, nil
+}
+
+// job is one call of Corrected. Its Text is set only once it is proved.
+type job struct {
+	input *ruleset.Ruleset
+	opt   Options
+	Result
+}
+
+func (j *job) warn(pos ruleset.Pos, format string, args ...any) {
+	j.Warnings = append(j.Warnings, ruleset.Warning{Pos: pos, Message: fmt.Sprintf(format, args...)})
+}

@@ -1,0 +1,163 @@
+package emit
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"example.com/mirage-agent/internal/spell"
+	"example.com/mirage-agent/pkg/engine"
+	"example.com/mirage-agent/pkg/parse"
+	"example.com/mirage-agent/pkg/ruleset"
+	"example.com/mirage-agent/pkg/space"
+)
+
+// differenceError is a failed proof.
+type differenceError struct{ *engine.Difference }
+
+func (e *differenceError) Error() string {
+	where := ""
+	if c := e.Chain.Chain; c != nil {
+		where = fmt.Sprintf(" in chain %q (%s)", c.Name, c.Pos)
+	}
+	return fmt.Sprintf("the result is not proved equal to the input%s: %s became %s", where, e.Old, e.New)
+}
+
+func (j *job) prove(ctx context.Context, input, output *ruleset.Ruleset) error {
+	difference, err := engine.Equal(ctx, input, output, j.opt.Engine)
+	switch {
+	case err != nil:
+		return fmt.Errorf("proving the result equal to the input: %w", err)
+	case difference != nil:
+		return &differenceError{difference}
+	}
+	return nil
+}
+
+// readBack parses a result. Its faults are not the input's, so they are no
+// *ruleset.Error.
+func (j *job) readBack(inputs ...parse.Input) (*ruleset.Ruleset, error) {
+	rs, err := parse.Inputs(inputs, parse.Options{IncludeDirs: j.opt.IncludeDirs})
+	if err != nil {
+		return nil, fmt.Errorf("the result cannot be read back: %s", err.Error())
+	}
+	return rs, nil
+}
+
+// acceptScript makes s the result if it is proved equal to the input.
+func (j *job) acceptScript(ctx context.Context, s *script) error {
+	text := s.text.String()
+	parsed, err := j.readBack(parse.Input{Name: "script", Data: []byte(text), Backend: ruleset.Nftables})
+	if err != nil {
+		return err
+	}
+	if len(parsed.Tables) != len(s.tables) {
+		return fmt.Errorf("the result has %d tables instead of %d", len(parsed.Tables), len(s.tables))
+	}
+	var input, output ruleset.Ruleset
+	originals := map[*ruleset.Chain]*ruleset.Chain{}
+	for _, t := range j.input.Tables {
+		switch at := slices.IndexFunc(s.tables, func(w writtenTable) bool { return w.Table == t }); {
+		case at >= 0:
+			restoreNames(parsed.Tables[at], s.tables[at].chainNames)
+			input.Tables = append(input.Tables, s.premise(t, originals))
+			output.Tables = append(output.Tables, parsed.Tables[at])
+		case t.Held:
+			input.Tables, output.Tables = append(input.Tables, t), append(output.Tables, t)
+		default:
+			input.Tables = append(input.Tables, s.premise(t, originals))
+		}
+	}
+	err = j.prove(ctx, &input, &output)
+	if differs, ok := err.(*differenceError); ok && originals[differs.Chain.Chain] != nil { //nolint:errorlint // prove does not wrap it
+		differs.Chain.Chain = originals[differs.Chain.Chain]
+	}
+	if err == nil {
+		j.Text = text
+	}
+	return err
+}
+
+// restoreNames undoes the renaming of chains, since the proof pairs them by name.
+func restoreNames(t *ruleset.Table, names map[string]string) {
+	originals := make(map[string]string, len(names))
+	for original, name := range names {
+		if name != original {
+			originals[name] = original
+		}
+	}
+	restore := func(name *string) {
+		if original, ok := originals[*name]; ok {
+			*name = original
+		}
+	}
+	for _, c := range t.Chains {
+		restore(&c.Name)
+		for _, rule := range c.Rules {
+			restore(&rule.Verdict.Target)
+		}
+	}
+}
+
+// premise is the table that the script has to equal. For iptables it is a copy in
+// which nat chains accept, and which is widened as the script says. The chains of a
+// copy are entered in originals.
+func (s *script) premise(t *ruleset.Table, originals map[*ruleset.Chain]*ruleset.Chain) *ruleset.Table {
+	if native(t) {
+		return t
+	}
+	table, widens := *t, s.widens(t)
+	table.Chains = nil
+	for _, c := range t.Chains {
+		chain := *c
+		if c.Base != nil && c.Base.Type == "nat" {
+			base := *c.Base
+			base.PolicyUnknown, chain.Base = false, &base
+		}
+		if widens {
+			chain.Rules = nil
+			for _, rule := range c.Rules {
+				wide, _ := widen(rule)
+				chain.Rules = append(chain.Rules, wide)
+			}
+		}
+		table.Chains, originals[&chain] = append(table.Chains, &chain), c
+	}
+	return &table
+}
+
+// widens reports whether a table has tests for whole IPv6 packets that fragments reach.
+func (s *script) widens(t *ruleset.Table) bool {
+	if native(t) || t.Family != ruleset.IP6 {
+		return false
+	}
+	for _, c := range t.Chains {
+		if !s.plan[c].Context.Get(ruleset.Fragment).Has(space.V(ruleset.LaterMisread)) {
+			continue
+		}
+		for _, rule := range c.Rules {
+			if _, changed := widen(rule); changed {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func widen(rule *ruleset.Rule) (wide *ruleset.Rule, changed bool) {
+	copied := *rule
+	copied.Steps = slices.Clone(rule.Steps)
+	for i, step := range copied.Steps {
+		match, ok := step.(ruleset.Match)
+		if !ok {
+			continue
+		}
+		region := make(space.Region, len(match.Region))
+		for k, box := range match.Region {
+			region[k], ok = spell.Widen(box)
+			changed = changed || ok
+		}
+		copied.Steps[i] = ruleset.Match{Region: region}
+	}
+	return &copied, changed
+}
