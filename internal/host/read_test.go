@@ -134,7 +134,7 @@ func TestNativeRulesInAnIptablesTable(t *testing.T) {
 		"ip saddr != 10.0.0.1 ip saddr != 10.0.0.2 counter drop", "counter ip saddr 10.0.0.1 drop",
 		`iifname "eth+" counter drop`, "sctp dport 7 counter drop", "th dport 7 counter drop",
 		"limit rate over 1/second counter drop", "ip saddr 10.0.0.1-10.0.0.9 counter drop",
-		"limit rate 1/second ip saddr 10.0.0.1 counter drop", "tcp sport 1 limit rate 1/second tcp dport 2 counter drop",
+		"limit rate 1/second ip saddr 10.0.0.1 counter drop", "tcp sport != 1 limit rate 1/second tcp dport 2 counter drop",
 		"ct state established counter accept", "counter reject", "tcp dport vmap { 1 : jump user }",
 	} {
 		t.Run(rule, func(t *testing.T) {
