@@ -1,10 +1,9 @@
 package main
 
 import (
-	"errors"
-
 	"github.com/spf13/cobra"
 
+	"example.com/mirage-agent/internal/host"
 	"example.com/mirage-agent/pkg/engine"
 	"example.com/mirage-agent/pkg/parse"
 	"example.com/mirage-agent/pkg/ruleset"
@@ -29,7 +28,12 @@ func (s *source) load(cmd *cobra.Command) (*ruleset.Ruleset, engine.Options, err
 		rs, err := s.readFiles(cmd)
 		return rs, opt, err
 	}
-	return nil, opt, errors.New("name a file with -f")
+	snapshot, err := host.Read(cmd.Context())
+	if err != nil {
+		return nil, opt, err
+	}
+	opt.Interfaces = snapshot.Interfaces
+	return snapshot.Ruleset, opt, nil
 }
 
 // readFiles returns on Ctrl-C even while a terminal or a pipe blocks the reading.

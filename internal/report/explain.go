@@ -129,13 +129,14 @@ It is a note, because tunnels and containers bring their interfaces later.`,
 	Kind:    engine.StaleIgnore,
 	Summary: "a mirage:ignore comment silences nothing",
 	Meaning: `"mirage:ignore REASON" in a rule's comment, or in a comment line above it,
-silences the rule's finding and keeps the rule. This rule has no finding, so the
-comment could only hide a future one. It is a note.`,
+silences the rule's finding and keeps the rule. Either the rule has no finding,
+so that the comment could only hide a future one, or the comment gives no
+reason. It is a note.`,
 	Example: `table inet filter {
 	chain input {
 		type filter hook input priority filter; policy drop;
 		tcp dport 22 accept comment "mirage:ignore kept for its counter"  # <-
 	}
 }`,
-	Advice: `Delete the comment.`,
+	Advice: `Delete the comment, or add the reason.`,
 }}

@@ -88,7 +88,7 @@ func sample() *Audit {
 			},
 			{
 				Kind: engine.Overridden, Severity: engine.Error, Ref: owned, Causes: []engine.Ref{listed, live},
-				Example: webPacket(), Decider: &live, Owner: &engine.Owner{Name: "ufw", Fix: "change it with ufw"},
+				Example: webPacket(), Decider: &live, Owner: &engine.Owner{Name: "ufw", Fix: "with the ufw command"},
 			},
 			{Kind: engine.UnknownInterface, Ref: web, Interfaces: []string{"eht0", "wg\a"}},
 		},
