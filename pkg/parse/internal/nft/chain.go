@@ -179,7 +179,7 @@ func (p *Parser) rule(t *table, start int) *rule {
 		r.Remark = strings.TrimPrefix(r.Remark+"\n"+trailing, "\n")
 		// Some versions of nft list an iptables extension as a comment, which
 		// swallows the rest of the rule.
-		if at := strings.Index(trailing, "counter packets "); at > 0 && l.inline == nil && !strings.Contains(r.Nft, "counter") {
+		if at := strings.Index(trailing, "counter packets "); at > 0 && l.inline == nil && !strings.Contains(r.Nft, "counter") && !isRule(r.Nft) {
 			r.Nft += " xt target unlisted"
 			for _, v := range jumpsIn(tokenize(nil, trailing[at:])) {
 				r.Nft += " " + v.Kind.String() + " " + v.Target

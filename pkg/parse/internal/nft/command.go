@@ -34,8 +34,12 @@ func (p *Parser) command() {
 	case "rename":
 		s.advance()
 		p.rename()
-	case "list", "reset", "get", "describe":
-		p.restOfLine()
+	case "list", "reset", "get":
+		if what := strings.TrimSuffix(s.following().text, "s"); isNoun(what) || what == "ruleset" || what == "meter" || what == "hook" {
+			p.restOfLine()
+		} else {
+			p.prose()
+		}
 	default:
 		if isNoun(verb) || p.atKnownChain() {
 			p.add("add", first.pos)
@@ -53,43 +57,6 @@ func (p *Parser) atKnownChain() bool {
 		id = tableID{ruleset.Family(id.name), ahead.scan().text}
 	}
 	return p.tables[id] != nil && p.tables[id].chains[ahead.scan().text] != nil
-}
-
-// prose skips a line around a pasted listing, unless it could change the ruleset.
-func (p *Parser) prose() {
-	s := p.source
-	start := s.tok.pos
-	text := strings.TrimSpace(s.text[start:s.lineEnd(start)])
-	words := strings.Fields(text)
-	for i, w := range words {
-		if (w == "nft" || strings.HasSuffix(w, "/nft")) && i+1 < len(words) && slices.Contains(
-			[]string{"add", "create", "insert", "replace", "delete", "destroy", "flush", "rename"}, strings.Trim(words[i+1], `'"`)) {
-			s.fail(start, `this is a shell command; give the output of "nft list ruleset", or a file for "nft -f"`)
-		}
-	}
-	// A rule may come bare, or after a table and a chain, or after a family too.
-	for _, skip := range []int{0, 2, 3} {
-		if skip < len(words) && isRule(strings.Join(words[skip:], " "), skip > 0) {
-			s.fail(start, "this rule stands in no chain that is declared: %s", excerpt(text))
-		}
-	}
-	if s.live || strings.HasSuffix(text, "{") {
-		s.fail(start, "unknown command: %s", excerpt(text))
-	}
-	p.skipLine()
-}
-
-func isRule(text string, needsVerdict bool) bool {
-	rule, err := Statements(text, ruleset.Inet)
-	if err != nil {
-		return false
-	}
-	unknown := slices.IndexFunc(rule.Steps, func(step ruleset.Step) bool {
-		e, ok := step.(ruleset.Effect)
-		return ok && e.Reach == ruleset.ChangesAnything
-	})
-	decides := rule.Verdict.Kind != ruleset.Continue || rule.Map != nil
-	return unknown < 0 && (decides || !needsVerdict && len(rule.Steps) > 0)
 }
 
 func (p *Parser) family() (ruleset.Family, bool) {

@@ -26,20 +26,33 @@ type compiler struct {
 	regions []space.Region
 	ended   bool
 
+	effects     int
+	comparisons []comparison
+	// fused is the first tokens of the tests that nft may fuse with another.
+	fused []int
+
 	// What the caller has to tell the user about the rule.
 	unknown, missingSet string
 	placeholder         bool
 }
 
+// maxStatements is as many as the kernel takes in a rule.
+const maxStatements = 128
+
 var looseKeys atomic.Uint64
+
+// looseCompiler is for a rule that stands in no table.
+func looseCompiler(family ruleset.Family) *compiler {
+	return &compiler{family: family, converted: map[use]conversion{}, unique: func(key string) string {
+		return key + " #loose" + strconv.FormatUint(looseKeys.Add(1), 10)
+	}}
+}
 
 // Statements reads the body of one rule and fills Steps, Verdict, Map, Counts,
 // Conntrack and Comment. Named sets are unknowns. Syntax that it does not know
 // becomes a step that may do anything.
 func Statements(text string, family ruleset.Family) (*ruleset.Rule, error) {
-	c := compiler{family: family, converted: map[use]conversion{}, unique: func(key string) string {
-		return key + " #loose" + strconv.FormatUint(looseKeys.Add(1), 10)
-	}}
+	c := looseCompiler(family)
 	rule := &ruleset.Rule{}
 	c.compile(rule, text)
 	if slices.ContainsFunc(c.tokens, func(t token) bool { return t.kind == cutShort }) {
@@ -51,10 +64,14 @@ func Statements(text string, family ruleset.Family) (*ruleset.Rule, error) {
 func (c *compiler) compile(rule *ruleset.Rule, text string) {
 	c.load(text)
 	c.rule, c.unknown, c.missingSet, c.placeholder = rule, "", "", false
+	c.fused = c.fused[:0]
 	// After a failure, start again and stop before the statement that failed.
-	limit := len(c.tokens) - 1
-	for !understood(func() { c.statements(&limit) }) {
-		c.rewind()
+	// Fused tests too are known only in hindsight.
+	for limit := len(c.tokens) - 1; ; c.rewind() {
+		fused := len(c.fused)
+		if understood(func() { c.statements(&limit) }) && fused == len(c.fused) {
+			break
+		}
 	}
 	if !c.done() {
 		c.unknownRest()
@@ -67,12 +84,16 @@ func (c *compiler) compile(rule *ruleset.Rule, text string) {
 func (c *compiler) statements(limit *int) {
 	c.rule.Steps, c.rule.Verdict, c.rule.Map = nil, ruleset.Verdict{}, nil
 	c.context, c.terms, c.regions, c.ended = context{}, c.terms[:0], c.regions[:0], false
-	for end := *limit; c.at < end; {
+	c.rule.Counts, c.rule.Conntrack, c.effects, c.comparisons = false, false, 0, c.comparisons[:0]
+	end := *limit
+	for count := 0; c.at < end; count++ {
 		*limit = c.at
+		c.require(count < maxStatements)
 		c.statement()
 		kind := c.kind()
 		c.require(c.done() || c.peek() == "comment" || !c.ended && (kind == word || kind == setName || c.peek() == "("))
 	}
+	*limit = end
 }
 
 func (c *compiler) statement() {
@@ -104,7 +125,7 @@ func (c *compiler) anything(first int) {
 
 	targets := jumpsIn(rest)
 	for _, t := range rest {
-		if t.kind == setName && c.table != nil && c.table.sets[t.text[1:]] != nil {
+		if t.kind == setName && c.table != nil && c.table.isMap(t.text[1:]) {
 			targets = append(targets, jumpsIn(tokenize(nil, c.table.sets[t.text[1:]].elementsText()))...)
 		}
 	}
@@ -116,7 +137,7 @@ func (c *compiler) anything(first int) {
 	for _, v := range targets {
 		if !seen[v] {
 			seen[v] = true
-			opaque := c.unique(whole + " gives " + v.Kind.String() + " " + v.Target)
+			opaque := c.unique(caseKey(whole, v))
 			c.rule.Map.Cases = append(c.rule.Map.Cases, ruleset.Case{Region: space.Region{nil}, Opaque: opaque, Verdict: v})
 		}
 	}
@@ -145,6 +166,9 @@ func (c *compiler) confineTo(region space.Region) {
 func (c *compiler) add(step ruleset.Step) {
 	c.flush()
 	c.rule.Steps = append(c.rule.Steps, step)
+	if _, ok := step.(ruleset.Effect); ok {
+		c.effects++
+	}
 }
 
 // flush joins the exact tests since the last step into a Match. Large sets of

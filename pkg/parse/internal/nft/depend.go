@@ -2,6 +2,7 @@ package nft
 
 import (
 	"slices"
+	"strings"
 
 	"example.com/mirage-agent/pkg/ruleset"
 	"example.com/mirage-agent/pkg/space"
@@ -44,7 +45,7 @@ var (
 type reading struct {
 	// inexact is set if the fields do not give its value in this rule.
 	inexact bool
-	// muddled is set if its meaning depends on the text before it.
+	// muddled is set if its meaning depends on the rest of the rule.
 	muddled bool
 	// partial is set if it may fail though its implied conditions hold.
 	partial bool
@@ -102,7 +103,7 @@ func (c *compiler) imply(s *selector, r *reading) {
 			c.confine(isEthernet)
 		}
 		// From here on nft may take the EtherType, which a VLAN tag hides, for the IP version.
-		if !onlyIP && (c.family != ruleset.Bridge || s.typ != macType) || s.name[0] == 'v' {
+		if !onlyIP && (c.family != ruleset.Bridge || s.typ != macType) || strings.HasPrefix(s.name, "vlan") {
 			c.network = muddled
 		}
 	case ipv4Layer:
@@ -131,7 +132,7 @@ func (c *compiler) isMuddled(s *selector) bool {
 	case linkLayer:
 		return c.network == muddled && s.typ != macType
 	}
-	return s.model == protocolModel && c.family == ruleset.ARP || s.name[0] == '@' && c.network == muddled
+	return s.model == protocolModel && c.family == ruleset.ARP || s.isRaw() && c.network == muddled
 }
 
 func (c *compiler) implyTransport(s *selector) {

@@ -83,7 +83,6 @@ func (c *compiler) fallible(head string, first int) string {
 			c.read(address)
 			c.read(port)
 		}
-		c.rule.Conntrack = c.rule.Conntrack || carriesOnlyIP(c.family) // it reassembles fragments
 	case "dup":
 		c.expect("to")
 		c.read(c.operand())

@@ -6,13 +6,17 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"example.com/mirage-agent/pkg/ruleset"
 )
 
 // wordsSince spells the tokens from the given index on with single spaces.
 func (r *reader) wordsSince(first int) string {
 	words := make([]string, 0, r.at-first)
-	for _, t := range r.tokens[first:r.at] {
-		words = append(words, symbolKey(t.value()))
+	for i, t := range r.tokens[first:r.at] {
+		if t.text != "," || r.tokens[first+i+1].text != "}" {
+			words = append(words, symbolKey(t.value()))
+		}
 	}
 	return strings.Join(words, " ")
 }
@@ -157,6 +161,10 @@ func looksLikeHost(text string) bool {
 	dot := strings.LastIndexByte(text, '.')
 	top := text[dot+1:]
 	return text == "localhost" || dot > 0 && len(top) > 1 && strings.Trim(top, "abcdefghijklmnopqrstuvwxyz") == ""
+}
+
+func caseKey(mapKey string, v ruleset.Verdict) string {
+	return strings.TrimSpace(mapKey + " gives " + v.Kind.String() + " " + v.Target)
 }
 
 // digest stands for a text that may be long and is needed many times.

@@ -83,7 +83,7 @@ func (p *Parser) readLine(in *table) (l line) {
 			switch t.text {
 			case "{":
 				if in != nil && braces == 0 && isVerdictWithChain(last.text) {
-					l.inline = p.inlineChain(in, t)
+					l.inline, last = p.inlineChain(in, t), t
 					continue
 				}
 				braces++

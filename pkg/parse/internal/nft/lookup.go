@@ -2,6 +2,7 @@ package nft
 
 import (
 	"slices"
+	"strings"
 
 	"example.com/mirage-agent/pkg/ruleset"
 	"example.com/mirage-agent/pkg/space"
@@ -259,7 +260,8 @@ func (c *compiler) opaqueCases(t test, contents *expr, implied space.Region) []r
 	}
 	cases := make([]ruleset.Case, len(branches))
 	for i, b := range branches {
-		cases[i] = ruleset.Case{Region: implied, Opaque: whole + " gives " + b.verdict.Kind.String() + " " + b.verdict.Target, Verdict: b.verdict}
+		cases[i] = ruleset.Case{Region: implied, Opaque: caseKey(whole, b.verdict), Verdict: b.verdict}
 	}
+	slices.SortFunc(cases, func(a, b ruleset.Case) int { return strings.Compare(a.Opaque, b.Opaque) })
 	return cases
 }

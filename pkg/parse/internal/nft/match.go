@@ -1,6 +1,7 @@
 package nft
 
 import (
+	"fmt"
 	"slices"
 
 	"example.com/mirage-agent/pkg/ruleset"
@@ -82,6 +83,9 @@ func (c *compiler) match() {
 	}
 	before := c.network
 	t.reading = c.read(t.left)
+	if c.noteComparison(t); slices.Contains(c.fused, t.first) {
+		t.inexact, t.muddled, t.partial = true, true, true
+	}
 	c.compare(t)
 	if t.left.kind == selectorExpr && (t.op == implicit || t.op == "==") {
 		c.learn(t.left.sel, t.right)
@@ -168,7 +172,7 @@ func (c *compiler) compareExactly(t test) bool {
 	}
 	op := t.op
 	if op == implicit && s.sel.typ.bitmask && t.right.kind != rangeExpr && t.right.kind != prefixExpr {
-		if op = anyBit; t.left.kind != selectorExpr {
+		if op = anyBit; t.isAmbiguous() {
 			return c.confineIfAgreed(s, t.right)
 		}
 	}
@@ -219,8 +223,14 @@ func (s subject) solve(op string, right *expr) (subject, space.Set, bool) {
 	return s, values, ok && i.Lo == i.Hi
 }
 
-// agreed serves the spellings that one version of nft takes for a test of any
-// bit and another for equality. It reports false unless both come to the same.
+// isAmbiguous reports whether a test of bits without an operator may ask for any
+// of them or for equality. Versions of nft differ on a mask and on a set of one.
+// And nft lists "ct state == a,b" as "ct state a | b", which it reads as any bit.
+func (t test) isAmbiguous() bool {
+	return t.left.kind != selectorExpr || t.right.kind == setExpr || t.right.kind == binaryExpr
+}
+
+// agreed serves an ambiguous test. It reports false unless both readings are the same.
 func (s subject) agreed(right *expr, family ruleset.Family) (space.Region, bool) {
 	var readings [2]space.Region
 	for i, op := range [...]string{anyBit, "=="} {
@@ -286,7 +296,7 @@ func (c *compiler) opaqueOf(t test) ruleset.Opaque {
 	op := t.op
 	switch kind := t.right.kind; {
 	case op == implicit && types[0].bitmask && kind != namedExpr && (kind != setExpr || len(t.right.items) == 1):
-		if op = anyBit; kind == setExpr || t.left.kind != selectorExpr {
+		if op = anyBit; t.isAmbiguous() {
 			op = "has or is"
 		}
 	case op == "==":
@@ -307,7 +317,7 @@ func (c *compiler) opaqueOf(t test) ruleset.Opaque {
 // qualified adds to a key whatever else the meaning of t depends on.
 func (c *compiler) qualified(t test, text string) string {
 	if t.muddled {
-		text += " after " + c.text[:c.tokens[t.first].pos]
+		text += fmt.Sprint(" at ", t.first, " in ", digest(c.text))
 	}
 	if hidesValue(t.right, typesOf(t.left)) || hidesValue(t.left, nil) {
 		return c.unique(text)

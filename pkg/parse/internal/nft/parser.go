@@ -140,19 +140,6 @@ func (p *Parser) enter(at int) {
 	}
 }
 
-func (p *Parser) skipLine() {
-	s := p.source
-	start := s.tok.pos
-	s.at = s.lineEnd(start)
-	switch p.skipped++; {
-	case p.skipped <= maxSkipped:
-		p.warn(s.position(start), "skipped a line that is not nft: %s", excerpt(strings.TrimSpace(s.text[start:s.at])))
-	case p.skipped == maxSkipped+1:
-		p.warn(s.position(start), "skipped this and any further lines that are not nft")
-	}
-	s.advance()
-}
-
 // name reads the name of a table, chain, set or the like.
 func (p *Parser) name(what string) string {
 	s := p.source

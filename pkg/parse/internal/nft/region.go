@@ -1,8 +1,6 @@
 package nft
 
 import (
-	"fmt"
-
 	"example.com/mirage-agent/pkg/ruleset"
 	"example.com/mirage-agent/pkg/space"
 )
@@ -267,5 +265,6 @@ func complement(subjects []subject, region space.Region) (space.Region, bool) {
 }
 
 func (s subject) key() string {
-	return fmt.Sprintf("(%s & %x ^ %x)", s.sel.name, s.mask, s.flip)
+	spell := func(v space.Value) string { return s.sel.typ.spell(space.Interval{Lo: v, Hi: v}) }
+	return "(" + s.sel.name + " & " + spell(s.mask) + " ^ " + spell(s.flip) + ")"
 }

@@ -45,6 +45,8 @@ type selector struct {
 	name  string
 	typ   *datatype
 	layer layer
+	// order is its place among the fields of its header.
+	order int
 	// proto is the protocol of a transport header, or 0 for any.
 	proto uint64
 	model model
@@ -65,7 +67,7 @@ var selectors = func() map[string]map[string]*selector {
 		}
 		for field := range strings.FieldsSeq(fields) {
 			entry := s
-			entry.name = head + " " + field
+			entry.name, entry.order = head+" "+field, len(all[head])
 			if entry.typ == nil {
 				entry.typ = numberType
 			}
@@ -117,7 +119,7 @@ var selectors = func() map[string]map[string]*selector {
 		all["ct"][field].typ = typ
 	}
 
-	add("ether", "saddr daddr", selector{layer: linkLayer, typ: macType, partial: true})
+	add("ether", "daddr saddr", selector{layer: linkLayer, typ: macType, partial: true})
 	add("ether", "type", selector{layer: linkLayer, typ: etherType, partial: true})
 	exact("ether", "saddr", macType, fieldModel, ruleset.SrcMAC)
 	add("vlan", "id cfi dei pcp", selector{layer: linkLayer, partial: true})

@@ -81,7 +81,7 @@ func (p *Parser) tableItem(t *table) {
 			s.fail(first.pos, "expected a chain, set or object, found %s", excerpt(kind))
 		}
 		o := p.declareObject(t, objectID{kind, p.name("a name")})
-		if slices.ContainsFunc(o.lines, func(l string) bool { return strings.Contains(l, " hook ") || isRule(l, true) }) {
+		if slices.ContainsFunc(o.lines, func(l string) bool { return strings.Contains(l, " hook ") || isRule(l) }) {
 			s.fail(first.pos, "%s holds rules, but is no chain", excerpt(kind))
 		}
 		p.warn(s.position(first.pos), "unknown kind of object %s; it is kept as text", excerpt(kind))
@@ -154,6 +154,8 @@ func (o *object) declaration(more ...string) ruleset.Declaration {
 	text.WriteString("}")
 	return ruleset.Declaration{Kind: o.kind, Name: o.name, Nft: text.String()}
 }
+
+func (t *table) isMap(name string) bool { return t.sets[name] != nil && t.sets[name].kind == "map" }
 
 func (t *table) remove(kind, name string) {
 	switch kind {

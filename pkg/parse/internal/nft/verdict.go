@@ -161,7 +161,7 @@ func (c *compiler) nat(kind string, first int) string {
 		if port == nil && (kind == "masquerade" || kind == "redirect") {
 			address, port = nil, address
 		}
-		text += " to "
+		text += " to"
 		if address != nil {
 			typ := ipv4Type
 			if _, ok := ipv6Type.interval(address); ok {
@@ -171,7 +171,7 @@ func (c *compiler) nat(kind string, first int) string {
 			} else {
 				c.require(version != "" || c.family != ruleset.Inet || c.network == told)
 			}
-			text += c.argument(first, address, typ)
+			text += " " + c.argument(first, address, typ)
 		}
 		if port != nil {
 			text += " :" + c.argument(first, port, serviceType)
