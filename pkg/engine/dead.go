@@ -115,6 +115,10 @@ func (a *auditor) explainShadowed(q *search, r *rule, f *Finding) {
 		}
 	} else {
 		shown = q.begin(nil).findTaker(a.today, r, false, func(taker *arm) bool { return slices.Contains(cover, taker) })
+		if shown == nil {
+			// The cover proves the finding, though other rules take its packets first.
+			shown = q.begin(nil).findTaker(a.today, r, false, alive)
+		}
 		if at := slices.IndexFunc(cover, func(taker *arm) bool { return !agrees(taker) }); at >= 0 {
 			f.Conflict = &cover[at].ref
 		}

@@ -30,9 +30,9 @@ func (a *auditor) findNeeds() {
 // Where one matters, the packet that shows it has met a rule that was gone at that
 // member's turn, and that rule joins the group.
 func (a *auditor) groupOf(q *search, r *rule, deleted []bool) (group []*rule, ok bool) {
-	candidates := a.gone
+	p, candidates := a.today, a.gone
 	if a.removed[r.id] {
-		candidates = a.removed
+		p, candidates = a.under(doubtAll), a.removed
 	}
 	turn := func(r *rule) int { return a.cases[r.id].turn }
 	group = []*rule{r}
@@ -43,14 +43,17 @@ func (a *auditor) groupOf(q *search, r *rule, deleted []bool) (group []*rule, ok
 	}()
 	for at := 0; at < len(group); {
 		member := group[at]
-		if turn(member) == 0 || !q.begin(deleted).matters(a.today, member) {
+		if turn(member) == 0 || !q.begin(deleted).matters(p, p.rules[member.id]) {
 			deleted[member.id] = true
 			at++
 			continue
 		}
 		size := len(group)
 		for _, met := range q.fired {
-			if candidates[met.id] && turn(met) < turn(member) && !slices.Contains(group, met) {
+			if met.id < 0 {
+				continue
+			}
+			if met = a.today.rules[met.id]; candidates[met.id] && turn(met) < turn(member) && !slices.Contains(group, met) {
 				place, _ := slices.BinarySearchFunc(group, turn(met), func(r *rule, t int) int { return turn(r) - t })
 				group, at = slices.Insert(group, place, met), min(at, place)
 			}

@@ -158,5 +158,6 @@ func isScaffolding(f *Finding) bool {
 		return f.Kind != Shadowed || len(f.Ref.Rule.Steps) == 0
 	}
 	return m.given == nil || !m.given.MatchString(name) || strings.Contains(name, "allow-host-ipv6") ||
-		f.Reason == IdleJump || f.Ref.Rule.Verdict.Kind == ruleset.Return && len(f.Ref.Rule.Steps) == 0
+		f.Reason == IdleJump || f.Reason == ContradictsJumps && m.dispatch != nil ||
+		f.Ref.Rule.Verdict.Kind == ruleset.Return && len(f.Ref.Rule.Steps) == 0
 }

@@ -7,6 +7,7 @@ import (
 )
 
 // findRedundant judges the live rules from the last one up, each against what is left.
+// Notes are left: nobody is asked to delete them.
 func (a *auditor) findRedundant() {
 	q, turn := newSearch(a.ctx, a.opt), 0
 	for _, r := range slices.Backward(a.today.rules) {
@@ -29,7 +30,7 @@ func (a *auditor) findRedundant() {
 		turn++
 		judged.finding, judged.turn = f, turn
 		a.settle(q, r, f, q.matters)
-		a.gone[r.id] = true
+		a.gone[r.id] = f.Severity > Note
 		a.remove(r)
 	}
 }
@@ -64,7 +65,6 @@ func (a *auditor) explainRedundant(q *search, r *rule) *Finding {
 	if !q.begin(a.gone).reaches(a.today, r.matches()) || q.exhausted {
 		return nil
 	}
-	defer a.restorePolicyNotesBelow(r)()
 	heirs, byPolicy := a.findHeirs(q, r, f)
 	if q.exhausted {
 		return nil
@@ -111,43 +111,18 @@ func (a *auditor) findHeirs(q *search, r *rule, f *Finding) (heirs []*arm, byPol
 	return byOverlap(r, heirs), byPolicy
 }
 
-// restorePolicyNotesBelow takes back, until the returned function is called, the
-// deletion of rules below a jump that only repeat the policy. A jump to such rules
-// is as deliberate as they are.
-func (a *auditor) restorePolicyNotesBelow(r *rule) (undo func()) {
-	var restored []int
-	for _, inner := range rulesBelow(r) {
-		if f := a.cases[inner.id].finding; f != nil && f.Reason == SamePolicy && a.gone[inner.id] {
-			a.gone[inner.id] = false
-			restored = append(restored, inner.id)
-		}
-	}
-	return func() {
-		for _, id := range restored {
-			a.gone[id] = true
-		}
-	}
-}
-
-// rulesBelow is the rules of the chains that r leads to, in the ruleset's order.
-func rulesBelow(r *rule) []*rule {
-	var below []*rule
-	for _, a := range r.arms {
-		if a.target != nil {
-			for c := range a.target.reachable() {
-				below = append(below, c.rules...)
-			}
-		}
-	}
-	slices.SortFunc(below, func(a, b *rule) int { return a.id - b.id })
-	return slices.Compact(below)
-}
-
 // leadsToCounter reports whether r is a jump to accounting rules, and to no verdict.
 func leadsToCounter(r *rule) bool {
-	below := rulesBelow(r)
-	return slices.ContainsFunc(below, (*rule).idle) &&
-		!slices.ContainsFunc(r.arms, func(a *arm) bool { return a.target == nil || a.target.decides })
+	counts := false
+	for _, a := range r.arms {
+		if a.target == nil || a.target.decides {
+			return false
+		}
+		for c := range a.target.reachable() {
+			counts = counts || slices.ContainsFunc(c.rules, (*rule).idle)
+		}
+	}
+	return counts
 }
 
 func (a *auditor) endsChain(r *rule) bool {

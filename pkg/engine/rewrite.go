@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"example.com/mirage-agent/pkg/ruleset"
 )
@@ -36,8 +37,36 @@ func Rewrite(ctx context.Context, rs *ruleset.Ruleset, report *Report, opt Rewri
 		inParallel(ctx, Options{}, p.chains, func(_ *search, c *chain) {
 			makeDisjoint(ctx, p, c, plan[c.ref.Chain], findings, opt.MaxBoxes)
 		})
+		for _, version := range p.needsReassembly().list() {
+			// Without any rule that tracks connections, the others would meet fragments.
+			if c, lost := lastTracker(p, plan, version); lost != nil {
+				findings[lost] = &Finding{Hold: HeldByConntrack}
+				plan[c.ref.Chain] = prune(c, findings)
+				makeDisjoint(ctx, p, c, plan[c.ref.Chain], findings, opt.MaxBoxes)
+			}
+		}
 	}
 	return plan, ctx.Err()
+}
+
+// lastTracker is a rule that turns connection tracking on for an IP version, if the plan
+// leaves none that does.
+func lastTracker(p *program, plan Plan, version uint64) (in *chain, lost *ruleset.Rule) {
+	tracks := func(piece Piece) bool {
+		return !piece.Box.Get(ruleset.State).Equal(anyPacket.Get(ruleset.State))
+	}
+	for _, c := range p.chains {
+		for _, change := range plan[c.ref.Chain].Changes {
+			switch {
+			case !change.Rule.Conntrack || change.Fate == Deleted || !versionsOf(c.ref.Table).has(version):
+			case change.Fate == Kept || change.Fate == Ordered || slices.ContainsFunc(change.Pieces, tracks):
+				return nil, nil
+			default:
+				in, lost = c, change.Rule
+			}
+		}
+	}
+	return in, lost
 }
 
 func prune(c *chain, findings map[*ruleset.Rule]*Finding) *ChainPlan {
