@@ -102,7 +102,12 @@ func (a *aimer) walk(c *ruleset.Chain, context space.Box, gone space.Region) (ta
 					continue
 				}
 				if i < boxesPerRule {
-					a.aim(box, own, gone)
+					p := a.aim(box, own, gone)
+					if !r.Exact() { // among the matches not modelled, those of the TTL are common
+						for _, p.TTL = range []uint8{1, 255} {
+							a.edges = append(a.edges, p)
+						}
+					}
 				}
 				switch branch.Verdict.Kind {
 				case ruleset.Continue:
@@ -170,7 +175,7 @@ func byName(region space.Region) (named space.Region) {
 }
 
 // aim adds a probe in box, and its neighbours at the edges of the rule's own box.
-func (a *aimer) aim(box, own space.Box, gone space.Region) {
+func (a *aimer) aim(box, own space.Box, gone space.Region) Probe {
 	steps := stepsPerProbe
 	inside, ok := a.dodge(box, gone, &steps)
 	if !ok {
@@ -184,6 +189,7 @@ func (a *aimer) aim(box, own space.Box, gone space.Region) {
 			a.edges = append(a.edges, edge.probe(a.hook))
 		}
 	}
+	return inside.probe(a.hook)
 }
 
 // dodge looks for a point in box and outside gone.

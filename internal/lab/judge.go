@@ -2,6 +2,7 @@ package lab
 
 import (
 	"fmt"
+	"net/netip"
 	"regexp"
 	"syscall"
 	"testing"
@@ -57,6 +58,9 @@ func (j *Judge) Send() ([]Outcome, error) {
 		}
 		if err != nil {
 			return nil, fmt.Errorf("probe %s: %w", p, err)
+		}
+		if src := &outcomes[i].Src; src.IsValid() && src.Port() != p.SrcPort {
+			*src = netip.AddrPortFrom(src.Addr(), 0)
 		}
 	}
 	return outcomes, nil

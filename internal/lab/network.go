@@ -188,12 +188,7 @@ func (n *network) send(p Probe, id uint16) error {
 		return fmt.Errorf("routing by %q: %w", via, err)
 	}
 	if p.Hook != ruleset.Output {
-		to := tapMAC
-		if p.In == loopback {
-			to = make(net.HardwareAddr, len(tapMAC))
-		}
-		_, err := unix.Write(n.tap[p.In], p.frame(to, id))
-		return err
+		return n.receive(p, id)
 	}
 	// The socket address picks only the route, so the packet's may be any.
 	var err error
@@ -207,6 +202,26 @@ func (n *network) send(p Probe, id uint16) error {
 		if errors.Is(err, dropped) {
 			return nil
 		}
+	}
+	return err
+}
+
+// receive routes the probe's source back the way it came, for reverse path filters.
+func (n *network) receive(p Probe, id uint16) error {
+	if p.In == loopback {
+		_, err := unix.Write(n.tap[loopback], p.frame(make(net.HardwareAddr, len(tapMAC)), id))
+		return err
+	}
+	back := &netlink.Route{LinkIndex: n.index[p.In], Dst: netlink.NewIPNet(p.Src.AsSlice()), Table: unix.RT_TABLE_LOCAL, Priority: 1}
+	routed := p.Src != p.Dst && p.Src.IsGlobalUnicast() && !p.Src.Is4In6()
+	if routed {
+		if err := n.routing.RouteAdd(back); err != nil {
+			return err
+		}
+	}
+	_, err := unix.Write(n.tap[p.In], p.frame(tapMAC, id))
+	if routed {
+		err = errors.Join(err, n.routing.RouteDel(back))
 	}
 	return err
 }

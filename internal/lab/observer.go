@@ -64,7 +64,8 @@ const (
 )
 
 // Outcome is a probe's verdict and, if it was accepted, its state after the last
-// chain, NAT included.
+// chain, NAT included. A translated source port reads as 0, since the kernel may
+// pick it at random.
 type Outcome struct {
 	Verdict  Verdict
 	Src, Dst netip.AddrPort

@@ -20,13 +20,12 @@ var usual = map[space.Dim][]space.Set{
 	ruleset.OutIface: {names("lab1"), ruleset.OutIface.All().Subtract(names(loopback))},
 	ruleset.SrcMAC:   {space.Of(0x020000000002)},
 	ruleset.State:    {space.Of(ruleset.StateNew), space.Of(ruleset.StateEstablished)},
-	ruleset.Src4:     {addresses("203.0.113.201/32"), routable4},
+	ruleset.Src4:     {addresses("203.0.113.0/24"), routable4},
 	ruleset.Dst4:     {addresses(usualDst4.String() + "/32"), routable4, addresses("255.255.255.255/32"), addresses("224.0.0.1/32")},
-	ruleset.Src6:     {addresses("2001:db8:5::201/128"), addresses("2000::/3")},
+	ruleset.Src6:     {addresses("2001:db8:5::/64"), addresses("2000::/3")},
 	ruleset.Dst6:     {addresses(usualDst6.String() + "/128"), addresses("2000::/3"), addresses("ff02::1/128")},
 	ruleset.SrcPort:  {space.Of(40000), space.Range(1, 65535)},
 	ruleset.DstPort:  {space.Of(50000), space.Range(1, 65535)},
-	ruleset.ICMPType: {space.Of(8), space.Of(128)},
 	ruleset.TCPFlags: {space.Of(0x02), space.Of(0x10)},
 }
 
@@ -119,14 +118,22 @@ func (a *aimer) sendable(version uint64, devices []string) space.Box {
 // pick is an ordinary point in box.
 func (a *aimer) pick(box space.Box) (p point) {
 	choose := func(d space.Dim, set space.Set) {
-		for _, preferred := range usual[d] {
-			if set.Overlaps(preferred) {
-				set = set.Intersect(preferred)
-				p.set(d, set[a.random.IntN(len(set))].Lo)
-				return
-			}
+		preferences := usual[d]
+		if d == ruleset.ICMPType {
+			preferences = []space.Set{space.Of(uint64(echoTypes[uint8(p.get(ruleset.Proto).Low)][0]))}
 		}
-		p.set(d, set[0].Lo)
+		at := slices.IndexFunc(preferences, set.Overlaps)
+		if at < 0 {
+			p.set(d, set[0].Lo)
+			return
+		}
+		set = set.Intersect(preferences[at])
+		v := set[a.random.IntN(len(set))].Lo
+		// Sources vary, or a rule that bans the source of one probe would stop all.
+		if other := (space.Value{High: v.High, Low: v.Low + a.random.Uint64N(256)}); (d == ruleset.Src4 || d == ruleset.Src6) && set.Has(other) {
+			v = other
+		}
+		p.set(d, v)
 	}
 	for _, d := range fields {
 		choose(d, box.Get(d))

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"net"
@@ -24,6 +25,8 @@ type Probe struct {
 	SrcPort, DstPort   uint16
 	ICMPType, ICMPCode uint8
 	TCPFlags           uint8
+	// TTL is 64 if it is zero.
+	TTL uint8
 	// Fragment makes it a later fragment, whose data looks like the transport header.
 	Fragment bool
 
@@ -51,7 +54,7 @@ func (p Probe) String() string {
 		s += fmt.Sprintf("%s -> %s flags %#x", netip.AddrPortFrom(p.Src, p.SrcPort), netip.AddrPortFrom(p.Dst, p.DstPort), p.TCPFlags)
 	}
 	flow := [...]string{"fresh", "established", "related", "corrupt"}[p.Flow]
-	return s + fmt.Sprintf(" %s fragment %t mark %#x ct mark %#x", flow, p.Fragment, p.Mark, p.ConnMark)
+	return s + fmt.Sprintf(" %s ttl %d fragment %t mark %#x ct mark %#x", flow, p.TTL, p.Fragment, p.Mark, p.ConnMark)
 }
 
 func (p Probe) isICMP() bool {
@@ -71,8 +74,8 @@ var be = binary.BigEndian
 
 // packet is the probe from its IP header on. Fragments need distinct ids.
 func (p Probe) packet(id uint16) []byte {
-	const ttl, fragmentOffset = 64, 3 // in units of 8 bytes
-	body := p.body()
+	const fragmentOffset = 3 // in units of 8 bytes
+	ttl, body := cmp.Or(p.TTL, 64), p.body()
 	if p.Src.Is4() {
 		header := slices.Concat([]byte{0x45, 0, 0, ipv4Header + bodyLength, 0, 0, 0, 0, ttl, p.Proto, 0, 0}, p.Src.AsSlice(), p.Dst.AsSlice())
 		be.PutUint16(header[4:], id)
