@@ -105,8 +105,8 @@ type draft struct {
 	given space.Box
 	// tests holds, for each place in the rule, phrases that exclude each other.
 	tests map[int][]phrase
-	// namesProto asks for a protocol test even where the context implies it.
-	namesProto bool
+	// namesVersion and namesProto ask for those tests even where they are implied.
+	namesVersion, namesProto bool
 	// negatesTransport is set once a transport field is compared with "!=".
 	negatesTransport bool
 }
@@ -115,7 +115,7 @@ type draft struct {
 // imply it.
 func (d *draft) write() error {
 	for _, term := range slices.Backward(d.terms()) {
-		forced := term.Dim == ruleset.Proto && d.namesProto
+		forced := term.Dim == ruleset.Proto && d.namesProto || term.Dim == ruleset.Version && d.namesVersion
 		if term.Set.Contains(d.given.Get(term.Dim)) && !forced {
 			continue
 		}
@@ -136,9 +136,15 @@ func (d *draft) write() error {
 	return nil
 }
 
-// terms is the terms of the box, with the protocol that an ICMP test may have to name.
+// terms is the terms of the box, and those that another test may have to name.
 func (d *draft) terms() []space.Term {
-	return d.box.With(ruleset.Proto, d.packets.Get(ruleset.Proto))
+	return d.box.With(ruleset.Version, d.packets.Get(ruleset.Version)).With(ruleset.Proto, d.packets.Get(ruleset.Proto))
+}
+
+// onLinkLayer tells the families in which nft, left to find the IP version itself,
+// may read the EtherType, which a VLAN tag hides.
+func onLinkLayer(family ruleset.Family) bool {
+	return family == ruleset.Bridge || family == ruleset.Netdev
 }
 
 // imply records what a written test implies.

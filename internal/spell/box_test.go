@@ -132,7 +132,7 @@ func TestRule(t *testing.T) {
 		{[]ruleset.Step{limit, ruleset.Match{}}, "limit rate 1/second"},
 		{[]ruleset.Step{ruleset.Match{}, limit}, ""},
 		{[]ruleset.Step{newOrDNAT, limit}, "its match takes several nft rules, which cannot share its other steps"},
-		{[]ruleset.Step{ruleset.Opaque{Key: "-m string"}}, `nft has no exact equal of "-m string"`},
+		{[]ruleset.Step{ruleset.Opaque{Key: "-m string"}}, "nft has no exact equal of -m string"},
 	} {
 		bodies, err := Scope{Family: ruleset.IP}.Rule(&ruleset.Rule{Steps: c.steps, Counts: true, Verdict: ruleset.Verdict{Kind: ruleset.Drop}})
 		got := strings.Join(bodies, "\n")

@@ -23,21 +23,21 @@ var fields = []field{
 	{ruleset.InIndex, interfaces{key: "iif"}.spell},
 	{ruleset.OutIface, interfaces{key: "oifname", prefixes: true}.spell},
 	{ruleset.OutIndex, interfaces{key: "oif"}.spell},
-	{ruleset.Ethernet, ethernet},
-	{ruleset.SrcMAC, plain("ether saddr", macs, ruleset.Is(ruleset.Ethernet, 1))},
 	{ruleset.Version, version},
 	{ruleset.Src4, plain("ip saddr", addresses(ruleset.Src4), ruleset.Is(ruleset.Version, ruleset.IPv4))},
 	{ruleset.Dst4, plain("ip daddr", addresses(ruleset.Dst4), ruleset.Is(ruleset.Version, ruleset.IPv4))},
 	{ruleset.Src6, plain("ip6 saddr", addresses(ruleset.Src6), ruleset.Is(ruleset.Version, ruleset.IPv6))},
 	{ruleset.Dst6, plain("ip6 daddr", addresses(ruleset.Dst6), ruleset.Is(ruleset.Version, ruleset.IPv6))},
-	{ruleset.ExtHeader, nextHeader},
 	{ruleset.Proto, protocol},
+	{ruleset.ExtHeader, nextHeader},
 	{ruleset.Fragment, fragment},
 	{ruleset.SrcPort, port("sport")},
 	{ruleset.DstPort, port("dport")},
 	{ruleset.ICMPType, icmp("type")},
 	{ruleset.ICMPCode, icmp("code")},
 	{ruleset.TCPFlags, tcpFlags},
+	{ruleset.Ethernet, ethernet},
+	{ruleset.SrcMAC, plain("ether saddr", macs, ruleset.Is(ruleset.Ethernet, 1))},
 	{ruleset.State, state},
 	{ruleset.DNAT, status("dnat")},
 	{ruleset.SNAT, status("snat")},
@@ -93,6 +93,8 @@ func protocol(d *draft, t space.Term) ([]phrase, error) {
 func nextHeader(d *draft, _ space.Term) ([]phrase, error) {
 	d.imply(ruleset.Is(ruleset.Version, ruleset.IPv6))
 	if d.is(ruleset.ExtHeader, 1) {
+		// Otherwise nft might take this test for the protocol of those that follow.
+		d.namesProto = d.packets.Get(ruleset.Proto).Size() == 1
 		return one("ip6 nexthdr " + decimals.values(ruleset.ExtHeaders()))
 	}
 	// With no extension header the same byte gives the protocol.

@@ -51,9 +51,9 @@ func addresses(dim space.Dim) notation {
 func (n notation) test(key string, t space.Term, given space.Set) phrase {
 	set := t.Set.Intersect(given)
 	best := join(key, n.equals, n.values(set))
-	// A negation is harder to read, so it has to be shorter by more than its operator.
+	// Any other spelling is harder to read, so it has to be clearly shorter.
 	consider := func(p phrase) {
-		if len(p) < len(best) {
+		if len(p)+2 < len(best) {
 			best = p
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"example.com/mirage-agent/pkg/ruleset"
 	"example.com/mirage-agent/pkg/space"
@@ -93,7 +94,9 @@ func spellVerdict(v ruleset.Verdict) (string, error) {
 	return v.Kind.String(), nil
 }
 
-func unspellable(key string) error { return fmt.Errorf("nft has no exact equal of %q", key) }
+func unspellable(key string) error {
+	return errors.New("nft has no exact equal of " + strings.TrimPrefix(key, "xt "))
+}
 
 // stage is the steps up to an effect. Tests change nothing, so their order is free.
 type stage struct {

@@ -49,7 +49,7 @@ func icmp(name string) speller {
 		}
 		d.imply(ruleset.PayloadReadable())
 		// The test implies its IP version unless a protocol test comes first.
-		if d.is(ruleset.Version, version) {
+		if d.is(ruleset.Version, version) && !onLinkLayer(d.family) {
 			d.implyProto(proto)
 			d.imply(ruleset.Is(ruleset.Version, version))
 		} else {
@@ -111,7 +111,9 @@ func fragment(d *draft, t space.Term) ([]phrase, error) {
 	case !d.is(ruleset.Version, ruleset.IPv6):
 		return nil, errors.New("nft cannot test for fragments of a frame that is not IP")
 	case guard == laterGuard:
-		d.imply(ruleset.Is(ruleset.Version, ruleset.IPv6))
+		if d.namesVersion = onLinkLayer(d.family); !d.namesVersion {
+			d.imply(ruleset.Is(ruleset.Version, ruleset.IPv6))
+		}
 		test = "frag frag-off != 0"
 	}
 	later := space.V(ruleset.Later)

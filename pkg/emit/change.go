@@ -26,7 +26,6 @@ func (s *script) change(t writtenTable, c *ruleset.Chain, change engine.Change) 
 			more, err := scope.Piece(piece.Box, t.renamed(piece.Verdict), rule.Counts)
 			if err != nil {
 				s.unspelled[c] = err.Error()
-				return nil
 			}
 			bodies = append(bodies, more...)
 		}
@@ -38,9 +37,8 @@ func (s *script) change(t writtenTable, c *ruleset.Chain, change engine.Change) 
 		renamed.Verdict, gone = t.renamed(rule.Verdict), "left out, it matches no packet"
 		var err error
 		if bodies, err = scope.Rule(&renamed); err != nil {
-			return &ruleset.Error{Pos: rule.Pos, Cause: fmt.Sprintf(
-				"%v, in rule %d of chain %s: %s; --form pruned --syntax iptables keeps it as it is",
-				err, rule.Position, spell.OneLine(c.Name), summary(rule))}
+			return &ruleset.Error{Pos: rule.Pos, Cause: spell.OneLine(fmt.Sprintf(
+				"%v (%s %s rule %d); --form pruned --syntax iptables keeps such rules", err, t.Name, c.Name, rule.Position))}
 		}
 	}
 	if len(bodies) == 0 {

@@ -13,14 +13,26 @@ import (
 // maxProofs bounds the proofs spent on finding the chains that must stay pruned.
 const maxProofs = 8
 
-// disjoint writes the plan's script. A chain that cannot be spelled or proved is
-// written pruned instead; where no one chain is to blame, all are.
-func (j *job) disjoint(ctx context.Context) error {
-	if err := j.checkStrict(); err != nil {
+// disjoint goes on from the pruned plan.
+func (j *job) disjoint(ctx context.Context) (err error) {
+	pruned := j.Plan
+	// A rule that cannot be written is found before the costly part.
+	if _, err := writeScript(j.input, pruned, engine.Pruned); err != nil {
 		return err
 	}
-	var pruned engine.Plan
+	if j.Plan, err = engine.Rewrite(ctx, j.input, j.Report, engine.RewriteOptions{Form: engine.Disjoint}); err != nil {
+		return err
+	}
+	return j.settle(ctx, pruned)
+}
+
+// settle writes the plan's script. A chain that cannot be spelled or proved is
+// written pruned instead; where no one chain is to blame, all are.
+func (j *job) settle(ctx context.Context, pruned engine.Plan) error {
 	for proofs := 1; ; proofs++ {
+		if err := j.checkStrict(); err != nil {
+			return err
+		}
 		setbacks, err := j.attempt(ctx, proofs < maxProofs)
 		if len(setbacks) == 0 {
 			j.warnOfFallbacks()
@@ -29,18 +41,10 @@ func (j *job) disjoint(ctx context.Context) error {
 		if j.opt.Strict && errors.Is(err, engine.ErrUndecided) {
 			return err
 		}
-		if pruned == nil {
-			if pruned, err = engine.Rewrite(ctx, j.input, j.Report, engine.RewriteOptions{Form: engine.Pruned}); err != nil {
-				return err
-			}
-		}
 		for chain, why := range setbacks {
 			plan := *pruned[chain]
 			plan.Fallback = why
 			j.Plan[chain] = &plan
-		}
-		if err := j.checkStrict(); err != nil {
-			return err
 		}
 	}
 }

@@ -53,7 +53,7 @@ func Corrected(ctx context.Context, rs *ruleset.Ruleset, opt Options) (*Result, 
 	if err != nil {
 		return nil, err
 	}
-	plan, err := engine.Rewrite(ctx, rs, report, engine.RewriteOptions{Form: opt.Form})
+	plan, err := engine.Rewrite(ctx, rs, report, engine.RewriteOptions{Form: engine.Pruned})
 	if err != nil {
 		return nil, err
 	}

@@ -2,6 +2,7 @@ package emit
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -69,7 +70,8 @@ func (j *job) acceptScript(ctx context.Context, s *script) error {
 		}
 	}
 	err = j.prove(ctx, &input, &output)
-	if differs, ok := err.(*differenceError); ok && originals[differs.Chain.Chain] != nil { //nolint:errorlint // prove does not wrap it
+	var differs *differenceError
+	if errors.As(err, &differs) && originals[differs.Chain.Chain] != nil {
 		differs.Chain.Chain = originals[differs.Chain.Chain]
 	}
 	if err == nil {
