@@ -49,16 +49,17 @@ func detect(in Input, text string) (ruleset.Syntax, error) {
 		refusal   *ruleset.Error
 		lookalike bool
 		script    bool
+		header    bool
 		prose     int
 	)
 	for n, line := range xt.Lines(text) {
 		if line == "" {
 			continue
 		}
-		if syntax := xt.SyntaxOf(line); syntax == ruleset.SyntaxIptables {
-			return syntax, nil
-		}
+		syntax := xt.SyntaxOf(line)
 		if line[0] == '#' {
+			// A translated script may still carry the header of its dump.
+			header = header || syntax != ""
 			script = script || n == 1 && strings.HasPrefix(line, "#!") && strings.Contains(line, "nft")
 			continue
 		}
@@ -66,8 +67,8 @@ func detect(in Input, text string) (ruleset.Syntax, error) {
 		switch {
 		case script, nftLine.MatchString(line):
 			return ruleset.SyntaxNft, nil
-		case xt.SyntaxOf(line) == ruleset.SyntaxIpset:
-			return ruleset.SyntaxIpset, nil
+		case syntax != "":
+			return syntax, nil
 		}
 		pos := ruleset.Pos{Source: in.Name, Line: n}
 		if refusal == nil {
@@ -83,6 +84,8 @@ func detect(in Input, text string) (ruleset.Syntax, error) {
 		}
 	}
 	switch {
+	case header && !lookalike:
+		return ruleset.SyntaxIptables, nil
 	case refusal != nil:
 		return "", refusal
 	case script, in.Live:

@@ -16,6 +16,16 @@ var generalOptions = options(`A|append= j|jump= m|match= !p|protocol= !s|source|
 	I|insert= R|replace= D|delete= C|check= N|new-chain= P|policy== E|rename-chain==
 	F|flush X|delete-chain Z|zero L|list S|list-rules 4|ipv4 6|ipv6 w|wait W|wait-interval= v|verbose n|numeric`)
 
+var generalByFlag = func() map[string]*optionSpec {
+	byFlag := map[string]*optionSpec{}
+	for i, spec := range generalOptions {
+		for _, flag := range spec.names {
+			byFlag[flag] = &generalOptions[i]
+		}
+	}
+	return byFlag
+}()
+
 // arguments is one iptables command, sorted by who reads each option.
 type arguments struct {
 	// command is the letter of the short option, such as 'A'.
@@ -28,6 +38,8 @@ type arguments struct {
 	family ruleset.Family
 
 	src, dst, in, out, proto, fragment option
+	// implied names the match that -p brings along.
+	implied string
 	// jump is -j or -g. A -j stands in uses too.
 	jump option
 	uses []use
@@ -122,13 +134,12 @@ func (a *arguments) take(spec *optionSpec, flag string, negated bool) (option, e
 // resolve finds who reads an option: iptables itself if owner is nil, and an
 // unknown extension if spec is.
 func (a *arguments) resolve(flag string) (spec *optionSpec, owner *use, err error) {
-	if spec = generalOptions.exact(flag); spec != nil {
+	if spec = generalByFlag[flag]; spec != nil {
 		return spec, nil, nil
 	}
 	if flag[1] != '-' || len(flag) == 2 {
 		return nil, nil, fmt.Errorf("%w %s", errUnknownOption, excerpt(flag))
 	}
-	implied := impliedMatch(a.proto.value())
 	var unknown *use
 	for i := len(a.uses) - 1; i >= 0; i-- {
 		switch u := &a.uses[i]; {
@@ -136,15 +147,17 @@ func (a *arguments) resolve(flag string) (spec *optionSpec, owner *use, err erro
 			if unknown == nil {
 				unknown = u
 			}
-		case unknown != nil && !unknown.target && u.name != implied:
-		case u.specs.exact(flag) != nil:
-			return u.specs.exact(flag), u, nil
+		case unknown != nil && !unknown.target && u.name != a.implied:
+		default:
+			if spec = u.specs.exact(flag); spec != nil {
+				return spec, u, nil
+			}
 		}
 	}
 	// -p loads the match of its protocol once an option has no other reader.
 	var impliedSpecs optionSpecs
-	if implied != "" && !slices.ContainsFunc(a.uses, func(u use) bool { return u.name == implied }) {
-		impliedSpecs = matches[implied].specs
+	if a.implied != "" && !slices.ContainsFunc(a.uses, func(u use) bool { return u.name == a.implied }) {
+		impliedSpecs = matches[a.implied].specs
 	}
 	found := generalOptions.abbreviated(flag)
 	for i := len(a.uses) - 1; i >= 0; i-- {
@@ -156,10 +169,10 @@ func (a *arguments) resolve(flag string) (spec *optionSpec, owner *use, err erro
 	}
 	if len(found) == 0 {
 		if spec = impliedSpecs.exact(flag); spec != nil {
-			return spec, a.load(implied, false), nil
+			return spec, a.load(a.implied, false), nil
 		}
 		if found = impliedSpecs.abbreviated(flag); len(found) == 1 {
-			return found[0], a.load(implied, false), nil
+			return found[0], a.load(a.implied, false), nil
 		}
 	}
 	switch {
@@ -206,7 +219,7 @@ func (a *arguments) general(o option) error {
 	case 'o':
 		slot = &a.out
 	case 'p':
-		slot = &a.proto
+		slot, a.implied = &a.proto, impliedMatch(o.value())
 	case 'f':
 		slot = &a.fragment
 	case 'g':

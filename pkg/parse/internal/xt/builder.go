@@ -95,7 +95,7 @@ func (b *builder) uniqueKey() string {
 // keyOf is the key of a use, or a unique one if it holds a blanked value.
 func (b *builder) keyOf(u *use) string {
 	for _, o := range u.options {
-		if !b.live && slices.ContainsFunc(o.values, func(w word) bool { return !w.quoted && blanked(w.text) }) {
+		if !b.live && slices.ContainsFunc(o.values, func(w word) bool { return blanked(w.text) }) {
 			return b.uniqueKey()
 		}
 	}

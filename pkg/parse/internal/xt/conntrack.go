@@ -71,14 +71,18 @@ func conntrack(b *builder, u *use) {
 	}
 	for _, spec := range u.specs[1:] {
 		if o := u.option(spec.name); o.given() {
-			b.opaque(u.part(o), b.spellConntrack(o))
+			b.opaque(u.part(o), b.spellConntrack(u, o))
 		}
 	}
 }
 
 func stateBox(state uint64) space.Box { return space.Box{ruleset.Is(ruleset.State, state)} }
 
-func (b *builder) spellConntrack(o option) string {
+func (b *builder) spellConntrack(u *use, o option) string {
+	ctProto := u.option("ctproto")
+	proto, protoOK := protocolNumber(ctProto.value())
+	// nft takes this for the packet's protocol too, and refuses a rule that names another.
+	protoOK = protoOK && (b.proto == 0 || b.proto == proto)
 	direction := "original"
 	if strings.HasPrefix(o.name, "ctrepl") {
 		direction = "reply"
@@ -89,15 +93,17 @@ func (b *builder) spellConntrack(o option) string {
 	}
 	switch o.name {
 	case "ctproto":
-		if n, ok := protocolNumber(o.value()); ok {
-			return fmt.Sprintf("ct original protocol %s%d", o.operator(), n)
+		if protoOK {
+			return fmt.Sprintf("ct original protocol %s%d", o.operator(), proto)
 		}
 	case "ctorigsrc", "ctorigdst", "ctreplsrc", "ctrepldst":
 		if n, ok := parseNetwork(o.value()); ok && n.addr.Is6() == b.ipv6() {
 			return fmt.Sprintf("ct %s %s %s %s", direction, b.table.Family, s.nft, n.spell(o.negated))
 		}
 	case "ctorigsrcport", "ctorigdstport", "ctreplsrcport", "ctrepldstport":
-		if lo, hi, ok := bounds(o.value(), ":", maxPort, port); ok && lo <= hi {
+		// nft reads a port only after a protocol that has ports.
+		typed := protoOK && !ctProto.negated && (proto == ruleset.ProtoTCP || proto == ruleset.ProtoUDP)
+		if lo, hi, ok := bounds(o.value(), ":", maxPort, port); ok && lo <= hi && typed {
 			return fmt.Sprintf("ct %s proto-%s %s%s", direction, end, o.operator(), spellBounds(lo, hi))
 		}
 	case "ctdir":

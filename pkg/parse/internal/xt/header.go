@@ -148,7 +148,7 @@ func (b *builder) iface(o option, field space.Dim) {
 	name := o.value()
 	switch prefix, wild := strings.CutSuffix(name, "+"); {
 	case !o.given():
-	case !b.live && strings.ContainsAny(name, "<$"):
+	case !b.live && (strings.ContainsAny(name, "<$") || strings.Contains(strings.ToLower(name), "xxx") || strings.Contains(name, "XX")):
 		b.step(ruleset.Opaque{Key: b.uniqueKey()})
 	case name == "" || len(name) > ruleset.MaxIfaceName:
 		b.invalid(o, "interface name of 1 to 15 bytes")

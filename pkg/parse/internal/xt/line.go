@@ -117,7 +117,7 @@ func cutProgram(line string) (o origin, rest string, ok bool) {
 func isCommand(line string) bool {
 	first, rest := cutWord(cutCounters(line))
 	if len(first) == 2 && first[0] == '-' {
-		return strings.Contains("AINPDRFXZEt46", first[1:]) || generalOptions.exact(first) != nil && rest != ""
+		return only(first[1:], "AINPDRFXZEt46") || generalByFlag[first] != nil && rest != ""
 	}
 	if !strings.HasPrefix(first, "--") || len(first) < 4 {
 		return false

@@ -63,7 +63,7 @@ var matches = map[string]*extension{
 	"cpu":        define("!cpu=", pure),
 	"devgroup":   define("!src-group= !dst-group=", pure),
 	"dst":        define("!dst-len= dst-opts=", pure),
-	"ecn":        define("!ecn-tcp-cwr !ecn-tcp-ece !ecn-ip-ect=", pure),
+	"ecn":        define("!ecn-tcp-cwr !ecn-tcp-ece !ecn-ip-ect=", pure), //nolint:misspell // ECN-capable transport
 	"esp":        define("!espspi=", pure),
 	"eui64":      define("", pure),
 	"frag":       define("!fragid= !fraglen= fragres fragfirst fragmore fraglast", pure),

@@ -48,7 +48,7 @@ var targets = map[string]*extension{
 	"TTL":         define("ttl-set= ttl-dec= ttl-inc=", setHopLimit("ip ttl")).needy(),
 	"HL":          define("hl-set= hl-dec= hl-inc=", setHopLimit("ip6 hoplimit")).needy(),
 	"DSCP":        define("set-dscp= set-dscp-class=", setDSCP).needy(),
-	"ECN":         define("ecn-tcp-remove ecn-tcp-cwr= ecn-tcp-ece= ecn-ip-ect=", mangles(ruleset.TCPFlags)),
+	"ECN":         define("ecn-tcp-remove ecn-tcp-cwr= ecn-tcp-ece= ecn-ip-ect=", mangles(ruleset.TCPFlags)), //nolint:misspell // ECN-capable transport
 	"TOS":         define("set-tos= and-tos= or-tos= xor-tos=", mangles()),
 	"CHECKSUM":    define("checksum-fill", mangles()),
 	"CLASSIFY":    define("set-class=", mangles()),

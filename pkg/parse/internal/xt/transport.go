@@ -10,7 +10,10 @@ import (
 
 const (
 	protoDCCP    = 33
+	protoESP     = 50
+	protoAH      = 51
 	protoSCTP    = 132
+	protoMH      = 135
 	protoUDPLite = 136
 	maxPort      = 1<<16 - 1
 )
@@ -22,16 +25,15 @@ var (
 
 // impliedMatch names the match that -p brings along, if any.
 func impliedMatch(proto string) string {
+	if proto == "tcp" || proto == "udp" {
+		return proto
+	}
 	switch n, _ := protocolNumber(proto); n {
-	case ruleset.ProtoTCP:
-		return "tcp"
-	case ruleset.ProtoUDP:
-		return "udp"
 	case ruleset.ProtoICMPv6:
 		return "icmp6"
-	case ruleset.ProtoICMP, protoDCCP, protoSCTP, protoUDPLite, 50, 51:
+	case ruleset.ProtoTCP, ruleset.ProtoUDP, ruleset.ProtoICMP, protoDCCP, protoSCTP, protoUDPLite, protoESP, protoAH:
 		return vocab.Protocols.Spell(n)
-	case 135:
+	case protoMH:
 		return "mh"
 	}
 	return ""

@@ -29,10 +29,16 @@ func blanked(value string) bool { return !only(value, digits+".:/,") && blank.Ma
 
 // number reads as C's strtoul does: 0x is hexadecimal and 0 octal.
 func number(s string, bits int) (uint64, bool) {
-	if s == "" || s[0] < '0' || s[0] > '9' || strings.ContainsAny(s, "_oO") || strings.HasPrefix(s, "0b") {
+	base := 10
+	switch {
+	case s == "" || s[0] < '0' || s[0] > '9':
 		return 0, false
+	case strings.HasPrefix(s, "0x"), strings.HasPrefix(s, "0X"):
+		s, base = s[2:], 16
+	case s[0] == '0':
+		base = 8
 	}
-	n, err := strconv.ParseUint(s, 0, bits)
+	n, err := strconv.ParseUint(s, base, bits)
 	return n, err == nil
 }
 
