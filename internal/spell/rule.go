@@ -20,6 +20,21 @@ func (s Scope) Rule(rule *ruleset.Rule) ([]string, error) {
 	if rule.Nft != "" {
 		return []string{rule.Nft}, nil
 	}
+	bodies, err := s.steps(rule)
+	if err != nil || !rule.Conntrack {
+		return bodies, err
+	}
+	// Loading the rule turns tracking on, even if its state test takes all packets or none.
+	if len(bodies) == 0 {
+		return []string{"ct state new ct state != new"}, nil
+	}
+	if rule.Verdict.Kind != ruleset.NAT && !strings.Contains(" "+join(bodies...), " ct ") {
+		bodies[0] = join("ct state invalid,established,related,new,untracked", bodies[0])
+	}
+	return bodies, nil
+}
+
+func (s Scope) steps(rule *ruleset.Rule) ([]string, error) {
 	// A whole rule keeps all that its author wrote, and loses only needless guards.
 	s.Context = s.Context.Without(func(d space.Dim) bool { return d != ruleset.Fragment })
 	verdict, err := spellVerdict(rule.Verdict)

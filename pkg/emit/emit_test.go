@@ -202,3 +202,16 @@ func TestIPv6FragmentsAreMentioned(t *testing.T) {
 		}
 	}
 }
+
+func TestTrackingStaysOn(t *testing.T) {
+	for _, rule := range []string{
+		"-A FORWARD -m state --state NEW,INVALID,RELATED,UNTRACKED,ESTABLISHED -s 10.0.0.1 -j DROP",
+		"-A FORWARD -m state --state NEW -m state --state INVALID -j DROP",
+		"-A FORWARD -m state --state ESTABLISHED -j ACCEPT\n-A FORWARD -j ACCEPT",
+	} {
+		script := corrected(t, Options{Strict: true}, file(filter("-A FORWARD -p tcp --dport 22 -j DROP", rule))).Text
+		if !strings.Contains(script, "ct state") {
+			t.Errorf("%s became\n%s", rule, script)
+		}
+	}
+}
