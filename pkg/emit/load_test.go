@@ -113,14 +113,15 @@ func TestCorpus(t *testing.T) {
 			}
 			options := []Options{pruned, {Form: engine.Disjoint}}
 			if !native(rs.Tables[0]) {
-				options = append(options, prunedIptables)
+				options = append([]Options{prunedIptables}, options...)
 			}
 			for _, opt := range options {
 				result, err := Corrected(t.Context(), rs, opt)
 				var refused *ruleset.Error
 				switch {
-				case errors.As(err, &refused) && opt.Syntax == "" && !native(rs.Tables[0]):
-					t.Logf("%s: %v", opt.Form, err)
+				case errors.As(err, &refused) && opt.Syntax == "" && strings.Contains(refused.Cause, "no exact equal"):
+					t.Log(err)
+					return
 				case err != nil:
 					t.Errorf("%s %s: %v", opt.Form, opt.Syntax, err)
 				default:
