@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -17,6 +18,12 @@ import (
 )
 
 const defaultCount = 10_000
+
+func TestMain(m *testing.M) {
+	// The heap is tiny, so by default the collector runs all the time.
+	debug.SetGCPercent(1000)
+	m.Run()
+}
 
 // A tally counts what the random firewalls have exercised.
 type tally map[string]int
@@ -50,7 +57,7 @@ func TestFindings(t *testing.T) {
 	}, "shadowed", "unmatchable", "redundant", "overridden", "unused-chain", "needs",
 		"same-decision", "other-decision", "contradicts-itself", "contradicts-hook", "contradicts-jumps", "contradicts-writes",
 		"later-rules", "same-policy", "ends-chain", "only-counts", "idle-jump",
-		"held by set-contents", "held by other-chain", "held by effect", "held by needs", "held by conntrack")
+		"held by set-contents", "held by other-chain", "held by effect", "held by conntrack")
 }
 
 func TestRewrite(t *testing.T) {

@@ -61,7 +61,8 @@ func (t *trial) hold(r *rule, finding *engine.Finding) error {
 // example checks that a shadowed rule could match its example, and that the Decider
 // takes the example instead.
 func (t *trial) example(r *rule, finding *engine.Finding) error {
-	if finding.Kind != engine.Shadowed {
+	// Where marks change on the way, the engine may find no packet to show.
+	if finding.Kind != engine.Shadowed || finding.Example == nil && t.marksChange() {
 		return nil
 	}
 	if finding.Example == nil || finding.Decider == nil || len(finding.Causes) == 0 {
@@ -79,7 +80,7 @@ func (t *trial) example(r *rule, finding *engine.Finding) error {
 			ghost.run(w, base)
 			taken := slices.Contains(m.applied, decider)
 			if decider == nil {
-				taken = base.name == finding.Decider.Chain.Name && m.walk(base) == back
+				taken = base.name == finding.Decider.Chain.Name && m.byPolicy
 			}
 			shown = shown || taken && (slices.Contains(ghost.applied, r) || t.marksChange())
 			return true

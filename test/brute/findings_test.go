@@ -146,9 +146,20 @@ func (t *trial) kinds() error {
 		if want[r] != "" || r.hasEffect() || !reached[r] || !t.real.applied[r] {
 			continue
 		}
-		if smaller := left.replacing(r); t.now.differ(left, smaller) == nil {
-			want[r], left = engine.Redundant, smaller
-			reached = t.traffic(left).applied
+		smaller := left.replacing(r)
+		if t.now.differ(left, smaller) != nil {
+			continue
+		}
+		want[r] = engine.Redundant
+		if t.kindOf(r) != engine.Redundant {
+			break
+		}
+		note := t.found[r].Severity == engine.Note
+		if r.verdict.action.final() && note != t.fallsToPolicy(r, left, smaller) {
+			return fmt.Errorf("wrong grade: %s is a %s", t.name(r), t.found[r].Severity)
+		}
+		if !note { // nobody is asked to delete a note
+			left, reached = smaller, t.traffic(smaller).applied
 		}
 	}
 	for _, r := range slices.Backward(t.f.rules()) {
@@ -160,6 +171,20 @@ func (t *trial) kinds() error {
 		}
 	}
 	return nil
+}
+
+// fallsToPolicy reports whether a policy decides some packet of r once r is gone.
+func (t *trial) fallsToPolicy(r *rule, with, without *firewall) bool {
+	before, after := &machine{f: with, u: t.now}, &machine{f: without, u: t.now}
+	return slices.ContainsFunc(with.bases(), func(base *chain) bool {
+		return !t.now.everyWorld(base.hook, func(w *world) bool {
+			if before.run(w, base); !slices.Contains(before.applied, r) {
+				return true
+			}
+			after.run(w, without.chain(base.name))
+			return !after.byPolicy
+		})
+	})
 }
 
 // A ghost meets the mark writes of rules that no real packet gets past, which leaves

@@ -23,8 +23,9 @@ type machine struct {
 	w      *world
 	packet packet
 	// writes counts the marks written. Each gives every opaque test a new answer.
-	writes int
-	events []event
+	writes   int
+	events   []event
+	byPolicy bool
 	// applied is the rules whose verdict applied, and affected those with an
 	// effect that ran. entries is the packet as it entered each chain.
 	applied, affected []*rule
@@ -45,7 +46,7 @@ func (m *machine) run(w *world, bases ...*chain) action {
 	m.events, m.applied, m.affected, m.entries = m.events[:0], m.applied[:0], m.affected[:0], m.entries[:0]
 	for _, base := range bases {
 		result := m.walk(base)
-		if result == back {
+		if m.byPolicy = result == back; m.byPolicy {
 			result = base.policy
 		}
 		if result != accept {
