@@ -56,14 +56,15 @@ func detect(in Input, text string) (ruleset.Syntax, error) {
 		if line == "" {
 			continue
 		}
-		syntax := xt.SyntaxOf(line)
+		line = line[:min(len(line), searchedWidth)]
 		if line[0] == '#' {
 			// A translated script may still carry the header of its dump.
-			header = header || syntax != ""
+			header = header || xt.SyntaxOf(line) != ""
 			script = script || n == 1 && strings.HasPrefix(line, "#!") && strings.Contains(line, "nft")
 			continue
 		}
-		line = strings.Join(strings.FieldsFunc(line[:min(len(line), searchedWidth)], xt.IsSpace), " ")
+		syntax := xt.SyntaxOf(line)
+		line = strings.Join(strings.FieldsFunc(line, xt.IsSpace), " ")
 		switch {
 		case script, nftLine.MatchString(line):
 			return ruleset.SyntaxNft, nil

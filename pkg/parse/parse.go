@@ -75,12 +75,14 @@ func (h *host) add(in Input) error {
 	if err != nil {
 		return &ruleset.Error{Pos: ruleset.Pos{Source: in.Name}, Cause: err.Error()}
 	}
-	syntax, err := detect(in, text)
+	file := ruleset.File{Name: in.Name, Text: text}
+	text = withLineFeeds(text)
+	file.Syntax, err = detect(in, text)
 	if err != nil {
 		return err
 	}
-	h.files = append(h.files, ruleset.File{Name: in.Name, Syntax: syntax, Text: text})
-	if syntax == ruleset.SyntaxNft {
+	h.files = append(h.files, file)
+	if file.Syntax == ruleset.SyntaxNft {
 		return h.nft.Parse(in.Name, text, in.Live)
 	}
 	return h.xt.Parse(xt.Source{Name: in.Name, Text: text, Backend: in.Backend, Family: in.Family, Live: in.Live})

@@ -41,6 +41,7 @@ func TestRefusals(t *testing.T) {
 		{filter("..."), "a:2", "expected a rule"},
 		{filter() + "> -A INPUT -j DROP\n", "a:4", "may hold"},
 		{filter() + "table ip t {\n}\n", "a:4", "may hold"},
+		{"-N a\n\x1b[1m-P INPUT DROP\x1b[0m\n", "a:2", "may hold"},
 		{"iptables -F\n$IPT -A INPUT -j DROP\n", "a:2", "may hold"},
 		{"if true; then\niptables -A INPUT -j DROP\nfi\n", "a:3", "govern"},
 		{"iptables -A INPUT -j DROP || true\n", "a:1", "shell"},
@@ -64,6 +65,8 @@ func TestRefusals(t *testing.T) {
 		{filter("-I INPUT 2 -j DROP"), "a:2", "no rule number"},
 		{filter("-D INPUT -j DROP"), "a:2", "no such rule"},
 		{"create s hash:ip\nadd t 10.0.0.1\n", "a:2", "no create line"},
+		{strings.Repeat("\n", 10_000_001), "a", "more lines"},
+		{"-N a\n" + strings.Repeat("words\n", 6000), "a:5002", "no ruleset"},
 		{"create s hash:ip\nadd s\n", "a:2", "cut short"},
 		{strings.Repeat("-A INPUT\n", 1_000_001), "a:1000001", "more rules"},
 		{"-A INPUT -s 1" + strings.Repeat(",1", 1000) + " -d 1" + strings.Repeat(",1", 1000), "a:1", "more rules"},
@@ -126,6 +129,12 @@ func TestSavedAndPastedForms(t *testing.T) {
 		if r.Remark != "déjà\nvu" || strings.Join(strings.Fields(r.Text), " ") != rule || (len(rs.Warnings) > 0) != (name == "prose") {
 			t.Errorf("%s: remark %q, text %q, warnings %q", name, r.Remark, r.Text, warnings(rs))
 		}
+	}
+}
+
+func TestCarriageReturnsEndNftComments(t *testing.T) {
+	if rules := allRules(read(t, "#!/usr/sbin/nft -f\rtable ip t {\rchain c {\rdrop\r}\r}\r")); len(rules) != 1 || rules[0].Pos.Line != 4 {
+		t.Errorf("got %v", rules)
 	}
 }
 

@@ -14,7 +14,10 @@ import (
 	"example.com/mirage-agent/pkg/ruleset"
 )
 
-const maxBytes = 256 << 20
+const (
+	maxBytes = 256 << 20
+	maxLines = 10_000_000
+)
 
 var errTooLarge = fmt.Errorf("the input is larger than the limit of %d MiB", maxBytes>>20)
 
@@ -47,7 +50,16 @@ func (q *quota) include(path string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return q.decode(data)
+	text, err := q.decode(data)
+	return withLineFeeds(text), err
+}
+
+// withLineFeeds mends a text whose lines end in a carriage return alone. No offset moves.
+func withLineFeeds(text string) string {
+	if body := strings.TrimRight(text, "\r\n"); strings.Contains(body, "\n") {
+		return text
+	}
+	return strings.ReplaceAll(text, "\r", "\n")
 }
 
 func (q *quota) readFile(path string) ([]byte, error) {
@@ -96,6 +108,9 @@ func (q *quota) decode(data []byte) (string, error) {
 	}
 	if strings.IndexByte(text, 0) >= 0 {
 		return "", errors.New("this is binary data and no ruleset; " + wanted)
+	}
+	if max(strings.Count(text, "\n"), strings.Count(text, "\r")) > maxLines {
+		return "", fmt.Errorf("there are more lines than the limit of %d", maxLines)
 	}
 	return text, nil
 }

@@ -72,16 +72,8 @@ func cutWord(s string) (first, rest string) {
 // cursor walks over the lines of a text.
 type cursor struct {
 	text string
-	eol  byte
 	// next is the offset after the current line, and line is its number.
 	next, line int
-}
-
-func newCursor(text string) cursor {
-	if !strings.Contains(text, "\n") {
-		return cursor{text: text, eol: '\r'}
-	}
-	return cursor{text: text, eol: '\n'}
 }
 
 func (c *cursor) more() bool { return c.next < len(c.text) }
@@ -89,7 +81,7 @@ func (c *cursor) more() bool { return c.next < len(c.text) }
 // advance gives the next line, trimmed, and its offset.
 func (c *cursor) advance() (line string, start int) {
 	line = c.text[c.next:]
-	if i := strings.IndexByte(line, c.eol); i >= 0 {
+	if i := strings.IndexByte(line, '\n'); i >= 0 {
 		line = line[:i]
 	}
 	end := c.next + len(line)
@@ -101,7 +93,7 @@ func (c *cursor) advance() (line string, start int) {
 // Lines yields the trimmed lines of a text with their numbers.
 func Lines(text string) iter.Seq2[int, string] {
 	return func(yield func(int, string) bool) {
-		for c := newCursor(text); c.more(); {
+		for c := (cursor{text: text}); c.more(); {
 			if line, _ := c.advance(); !yield(c.line, line) {
 				return
 			}

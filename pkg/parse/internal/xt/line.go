@@ -26,6 +26,7 @@ var (
 	listingPrompt = regexp.MustCompile(`(?:^|[$#%>] ?)(?:sudo )?(\S*ip6?tables\S*)((?: -[-\w]+(?: \w+)?)*)$`)
 	listingOption = regexp.MustCompile(` (-S|--list-rules|-[nv]*L[nv]*|--list)\b`)
 	tableOption   = regexp.MustCompile(` (?:-t|--table) (\w+)`)
+	colourCode    = regexp.MustCompile(`\x1b\[[0-9;]*[mK]`)
 	// ruleLike matches prose that may hide a rule, of either syntax.
 	ruleLike = regexp.MustCompile(`(^|\W)(-|–|—|−)([AI] \S+ .*(-|–|—|−)\w|[jg] [A-Z]|P [A-Z]+ (ACCEPT|DROP)|-(append|insert|jump) )|` +
 		`^table \S+( \S+)? ?\{|^(nft )?(add|insert) rule |^(fi|done|esac)$|\(\) ?\{$`)

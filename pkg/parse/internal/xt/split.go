@@ -35,6 +35,8 @@ type command struct {
 
 func (b *block) arguments(c command) string { return b.src.Text[c.args:c.end] }
 
+const maxAsides = 5000
+
 // splitter cuts a text into blocks.
 type splitter struct {
 	p   *Parser
@@ -49,14 +51,15 @@ type splitter struct {
 	// headerLine is the line of a header that no table has followed yet.
 	headerLine int
 	// lastProse is the latest line that was skipped.
-	lastProse  int
-	proseLines int
+	lastProse int
+	// asides counts the lines of prose, headers and prompts, which are slow to read.
+	asides int
 }
 
 func (s *splitter) inTable() bool { return s.open != nil && s.open.kind == restoreBlock }
 
 func (s *splitter) split() error {
-	s.cursor, s.remark = newCursor(s.src.Text), -1
+	s.cursor, s.remark = cursor{text: s.src.Text}, -1
 	for s.more() {
 		line, start := s.advance()
 		var err error
@@ -68,6 +71,9 @@ func (s *splitter) split() error {
 		default:
 			err = s.statement(line, start)
 			s.remark = -1
+		}
+		if s.asides > maxAsides {
+			err = errors.New("too much of the text is no ruleset")
 		}
 		if err != nil {
 			return s.src.errorf(s.line, "%v", err)
@@ -100,8 +106,11 @@ func (s *splitter) comment(line string, start int) error {
 			return errors.New("the output of " + program + " is not read; run nft list ruleset instead")
 		} else if program != "" {
 			s.origin, s.open, s.headerLine = o, nil, s.line
-		} else if o, ok := prompt(line); ok && s.headerLine == 0 {
-			s.origin, s.open = o, nil
+			s.asides++
+		} else if o, ok := prompt(line); ok {
+			if s.asides++; s.headerLine == 0 {
+				s.origin, s.open = o, nil
+			}
 		}
 	}
 	return nil
@@ -140,11 +149,8 @@ func (s *splitter) statement(line string, start int) error {
 }
 
 func (s *splitter) prose(line string) error {
-	const mostLines = 20_000
-	if s.proseLines++; s.proseLines > mostLines {
-		return errors.New("too much of the text is no ruleset")
-	}
-	if ruleLike.MatchString(plain(line)) {
+	s.asides++
+	if ruleLike.MatchString(colourCode.ReplaceAllString(plain(line), "")) {
 		return errors.New(excerpt(line) + " may hold or govern a rule, but cannot be read; give the plain output of iptables-save")
 	}
 	if s.lastProse == 0 || s.lastProse != s.line-1 {
