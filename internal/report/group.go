@@ -3,7 +3,7 @@ package report
 import "example.com/mirage-agent/pkg/engine"
 
 const (
-	// minEqual is the number of findings with the same causes that are shown as one.
+	// minEqual is the number of findings with the same causes and fix that are shown as one.
 	minEqual = 5
 	// maxAlike is the number of findings of one sort that a chain shows in full.
 	maxAlike = 25
@@ -26,12 +26,12 @@ type alikeKey struct {
 
 type equalKey struct {
 	alikeKey
-	message string
-	causes  [maxListed]*Rule
+	message, fix string
+	causes       [maxListed]*Rule
 }
 
 func keyOf(f *Finding) equalKey {
-	key := equalKey{alikeKey: alikeKey{f.Rule.chainKey(), f.Kind, f.Reason, f.Severity, f.Hold}, message: f.Message}
+	key := equalKey{alikeKey: alikeKey{f.Rule.chainKey(), f.Kind, f.Reason, f.Severity, f.Hold}, message: f.Message, fix: f.Fix}
 	if f.Kind == engine.UnusedChain {
 		key.chain.chain = ""
 	}

@@ -57,7 +57,7 @@ func (f *Finding) reason() string {
 	case engine.ContradictsWrites:
 		return ": an earlier rule sets another value"
 	case engine.NoFragments:
-		return ": fragments are reassembled before it sees them"
+		return ": its chain sees no later fragments"
 	case engine.LaterRules:
 		return ": later rules decide the same"
 	case engine.SamePolicy:
@@ -79,7 +79,7 @@ func (f *Finding) fix() string {
 	case f.Owner == nil || f.Kind == engine.StaleIgnore:
 		return f.remedy()
 	case f.Severity == SeverityNote && f.Kind != engine.UnknownInterface:
-		return "none is needed; any change must be made " + f.Owner.Fix
+		return "none is needed"
 	}
 	return f.remedy() + "; do that " + f.Owner.Fix
 }
@@ -100,6 +100,10 @@ func (f *Finding) remedy() string {
 	}
 	var repair string
 	switch {
+	case f.Reason == engine.NoFragments:
+		repair = "move it to a chain that runs before reassembly"
+	case f.Reason == engine.ContradictsJumps:
+		repair = "correct its match or the jump"
 	case f.Kind == engine.Unmatchable:
 		repair = "correct its match"
 	case f.Reason == engine.OtherDecision && f.MoveAbove != nil:
@@ -109,7 +113,7 @@ func (f *Finding) remedy() string {
 	}
 	switch {
 	case f.Owner != nil && repair == "":
-		return "delete it"
+		return f.deletion() + " if it is a leftover"
 	case repair != "" && f.Removable:
 		return repair + ", or " + f.deletion() + " to keep today's behaviour"
 	case repair != "":

@@ -215,6 +215,14 @@ func TestFloodsAreGrouped(t *testing.T) {
 	}
 }
 
+func TestFindingsWithOtherNeedsStayApart(t *testing.T) {
+	result := flood(10, true)
+	result.Findings[7].Needs = []engine.Ref{result.Findings[9].Ref}
+	if text := asText(t, New(&ruleset.Ruleset{}, result), TextOptions{}); !strings.Contains(text, "delete it together with line 21") {
+		t.Errorf("a finding's needs are folded away:\n%s", text)
+	}
+}
+
 func TestWarningsAreSummedUp(t *testing.T) {
 	var warnings []ruleset.Warning
 	for i := range 3000 {
