@@ -30,7 +30,8 @@ func IsKeyword(word string) bool { return keywords[word] }
 func IsIdentifier(name string) bool {
 	for i, c := range []byte(name) {
 		letter := 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || c == '_' || c == '.'
-		if !letter && (i == 0 || !('0' <= c && c <= '9' || c == '-' || c == '/')) {
+		inner := '0' <= c && c <= '9' || c == '-' || c == '/'
+		if !letter && (i == 0 || !inner) {
 			return false
 		}
 	}

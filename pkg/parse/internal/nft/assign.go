@@ -11,7 +11,7 @@ import (
 func (c *compiler) assignment(target *expr, first int) {
 	s := target.sel
 	var value *expr
-	if s.typ == textType && c.ahead(1) == ":" {
+	if s.typ == textType && c.second() == ":" {
 		value = c.rightSide(s)
 	} else {
 		value = c.joined(listExpr, ",", c.operand(), func() *expr { return c.primary(valueSide) })

@@ -110,11 +110,11 @@ func (c *compiler) imply(s *selector, r *reading) {
 		c.confine(isIPv4)
 		c.network = told
 	case ipv6Layer:
-		c.confine(isIPv6)
-		c.network = told
-		if s.partial && !onlyIP { // an extension header, which may bring a test of the EtherType
+		if s.partial && !onlyIP && c.network == untold { // an extension header brings a test of the EtherType
 			r.inexact, r.muddled = true, true
 		}
+		c.confine(isIPv6)
+		c.network = told
 	case anyIPLayer:
 		if !onlyIP {
 			c.confine(isIP)

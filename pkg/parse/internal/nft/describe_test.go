@@ -189,9 +189,9 @@ func parse(name, text string, dirs ...string) (*ruleset.Ruleset, error) {
 	return p.Finish()
 }
 
-func mustParse(t testing.TB, name, text string, dirs ...string) *ruleset.Ruleset {
+func mustParse(t testing.TB, name, text string) *ruleset.Ruleset {
 	t.Helper()
-	rs, err := parse(name, text, dirs...)
+	rs, err := parse(name, text)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -95,10 +95,10 @@ func (r *reader) node(e expr) *expr {
 	return &r.nodes[len(r.nodes)-1]
 }
 
-func (r *reader) peek() string       { return r.tokens[r.at].text }
-func (r *reader) kind() tokenKind    { return r.tokens[r.at].kind }
-func (r *reader) ahead(n int) string { return r.tokens[min(r.at+n, len(r.tokens)-1)].text }
-func (r *reader) done() bool         { return r.at == len(r.tokens)-1 }
+func (r *reader) peek() string    { return r.tokens[r.at].text }
+func (r *reader) kind() tokenKind { return r.tokens[r.at].kind }
+func (r *reader) second() string  { return r.tokens[min(r.at+1, len(r.tokens)-1)].text }
+func (r *reader) done() bool      { return r.at == len(r.tokens)-1 }
 
 // since is the text from the token with the given index to the last one read.
 func (r *reader) since(first int) string { return r.text[r.tokens[first].pos:r.tokens[r.at-1].end()] }
@@ -191,7 +191,7 @@ func (r *reader) binary(s side, weakest int) *expr {
 func (r *reader) interval(s side) *expr {
 	e := r.binary(s, 1)
 	switch {
-	case r.peek() == "/" && startsWithDigit(r.ahead(1)) && isNumeral(r.ahead(1)):
+	case r.peek() == "/" && startsWithDigit(r.second()) && isNumeral(r.second()):
 		r.at++
 		return r.node(expr{kind: prefixExpr, left: e, right: r.primary(valueSide)})
 	case r.accept("-"):
@@ -333,7 +333,12 @@ func (r *reader) data() *expr {
 	}
 	e := expr{kind: verdictExpr, text: r.next().text}
 	if e.text == "jump" || e.text == "goto" {
+		first := r.at
 		e.left = r.node(expr{text: r.name()})
+		for r.tokens[r.at].continues(r.tokens[r.at-1]) {
+			r.at++
+			e.left.text = r.since(first)
+		}
 	}
 	return r.node(e)
 }

@@ -3,6 +3,7 @@ package nft
 import (
 	"encoding/json"
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -130,6 +131,9 @@ func checkFile(t *testing.T, l *lab.Lab, path, text string, rs *ruleset.Ruleset)
 		l.Run("nft", "flush", "ruleset")
 		if result := l.Try(text, "nft", "-f", "-"); result.Status != 0 {
 			reason, _, _ := strings.Cut(result.Stderr, "\n")
+			if strings.Contains(path, "testdata") {
+				t.Fatalf("nft refuses the file with status %d: %s", result.Status, result.Stderr)
+			}
 			t.Skipf("%s does not load here: %s", path, reason)
 		}
 		checkListing(t, l, rs)
@@ -168,8 +172,11 @@ func checkFiles(t *testing.T, patterns ...string) (exact, deciding int) {
 				t.Fatal(err)
 			}
 			rs := mustParse(t, path, text)
+			// The listing of an iptables table is not the way to give it.
+			_, err = os.Stat(strings.TrimSuffix(path, ".nft") + ".iptables-save")
+			native := err != nil
 			describeAll(rs, func(r *ruleset.Rule) string {
-				if slices.ContainsFunc(r.Verdicts(), func(v ruleset.Verdict) bool { return v.Kind != ruleset.Continue }) {
+				if native && slices.ContainsFunc(r.Verdicts(), func(v ruleset.Verdict) bool { return v.Kind != ruleset.Continue }) {
 					if deciding++; r.Exact() {
 						exact++
 					}
@@ -193,7 +200,7 @@ func TestFilesListBack(t *testing.T) {
 
 func TestCorpus(t *testing.T) {
 	exact, deciding := checkFiles(t, lab.Corpus(t, "*", "*.nft"), lab.Corpus(t, "nft", "*", "nftables.conf"))
-	t.Logf("%d of %d deciding rules are exact", exact, deciding)
+	t.Logf("%d of %d deciding rules in native files are exact", exact, deciding)
 	if exact*10 < deciding*9 {
 		t.Error("fewer than nine in ten are exact")
 	}

@@ -111,7 +111,7 @@ func (c *compiler) verdictMap(t test) {
 	}
 	c.require(contents != nil && !contents.stateful)
 	// Only the packets of a "continue" reach what follows the map.
-	for c.peek() == "counter" && c.ahead(1) != "name" {
+	for c.peek() == "counter" && c.second() != "name" {
 		c.at++
 		c.counterValues()
 		c.rule.Counts = true

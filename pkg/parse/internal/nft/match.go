@@ -95,7 +95,7 @@ func (c *compiler) match() {
 
 // rightSide reads values, or a class or time of day with colons in it.
 func (c *compiler) rightSide(s *selector) *expr {
-	if s.typ != textType || c.ahead(1) != ":" {
+	if s.typ != textType || c.second() != ":" {
 		return c.values()
 	}
 	first := c.at

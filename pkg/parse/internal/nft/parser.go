@@ -144,8 +144,14 @@ func (p *Parser) enter(at int) {
 func (p *Parser) name(what string) string {
 	s := p.source
 	switch s.tok.kind {
-	case word, quoted:
+	case quoted:
 		return s.advance().value()
+	case word:
+		start := s.advance().pos
+		for s.tok.continues(s.previous) {
+			s.advance()
+		}
+		return s.text[start:s.previous.end()]
 	case variable:
 		t := s.advance()
 		return strings.Trim(p.valueOf(t.text[1:], t.pos), `"`)

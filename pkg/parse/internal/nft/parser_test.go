@@ -36,13 +36,10 @@ func TestLanguage(t *testing.T) {
 		[proto=6 readable dport=21] change(ct helper set ftp)
 		[in="eth0"] jump inline_2
 		chain inline_2
-		[proto=17 readable dport=1] goto inline_3
-		chain inline_3
-		drop
+		[proto=17 readable dport=1] drop
 		chain old
 		[proto=6 readable dport=1] accept
 		[proto=6 readable dport=2] accept
-		[proto=6 readable dport=3] accept
 		[proto=6 readable dport=4] accept
 		chain inline_1
 		table netdev n
@@ -64,6 +61,9 @@ func TestCommands(t *testing.T) {
 		"insert rule t c mark 3; insert t c index 1 mark 4":    "chain c|mark 3|mark 4|mark 1|mark 2",
 		"replace rule t c handle 4 mark 3":                     "chain c|mark 3|mark 2",
 		"delete rule t c handle 4; list ruleset":               "chain c|mark 2",
+		"flush table t; t c jump { goto { drop; }; }":          "chain c|jump inline_1|chain inline_1|goto inline_2|chain inline_2|drop",
+		"add rule t c index 0 mark 3":                          "chain c|mark 1|mark 3|mark 2",
+		"flush ruleset; table t { chain 1a:b+c{ }; }":          "chain 1a:b+c",
 		"flush chain t c; t c mark 3":                          "chain c|mark 3",
 		"flush table t; destroy table inet none":               "chain c",
 		"create chain t d; delete chain t c":                   "chain d",

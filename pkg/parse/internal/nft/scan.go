@@ -36,6 +36,13 @@ func (t token) value() string {
 	return t.text
 }
 
+// continues reports whether t goes on with the name that last ends. Programs that
+// talk to the kernel directly may put anything in a name, and nft lists it bare.
+func (t token) continues(last token) bool {
+	return last.kind != quoted && t.pos == last.end() &&
+		(t.kind == word || t.kind == setName || t.kind == punctuation && !strings.ContainsAny(t.text, "{};,="))
+}
+
 // The classes of bytes.
 const (
 	digitByte   = 1 << iota
@@ -142,6 +149,9 @@ func (s *scanner) addressEnd() int {
 	const longest = 46
 	window := scanner{text: s.text[s.at:min(s.at+longest, len(s.text))]}
 	text := window.text[:window.span(0, addressByte)]
+	if !strings.HasSuffix(text, "::") {
+		text = strings.TrimSuffix(text, ":") // that of a map
+	}
 	colons := strings.Count(text, ":")
 	if colons < 2 {
 		return 0

@@ -186,7 +186,7 @@ func (r *reader) selector() *expr {
 
 func (r *reader) plainSelector() *selector {
 	head := r.peek()
-	s := selectors[head][r.ahead(1)]
+	s := selectors[head][r.second()]
 	if s == nil {
 		switch head {
 		case "length", "protocol", "nfproto", "l4proto", "priority", "random", "secmark", "ipsec":

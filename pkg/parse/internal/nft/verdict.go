@@ -146,7 +146,7 @@ func (c *compiler) nat(kind string, first int) string {
 	version := ""
 	if kind == "snat" || kind == "dnat" {
 		// Old versions of nft have no "to", so "ip" may also begin an expression.
-		if selectors[c.peek()][c.ahead(1)] == nil {
+		if selectors[c.peek()][c.second()] == nil {
 			version = c.oneOf("ip", "ip6")
 		}
 		if c.accept("addr") {
