@@ -57,6 +57,7 @@ func (p *Parser) readLine(in *table) (l line) {
 	j := joiner{source: s.text, from: s.tok.pos, to: s.tok.pos}
 	start := s.tok.pos
 	var last token
+	expanded := p.expanded
 	for braces, parens := 0, 0; braces > 0 || !s.atEnd(); {
 		t := s.advance()
 		switch t.kind {
@@ -103,6 +104,9 @@ func (p *Parser) readLine(in *table) (l line) {
 				continue
 			}
 			j.keep(t)
+		}
+		if p.expanded-expanded > maxLineExpansion {
+			s.fail(t.pos, "variables expand to more than %d MiB in one statement", maxLineExpansion>>20)
 		}
 		if l.inline != nil {
 			s.fail(t.pos, "nothing but a comment may follow an anonymous chain")

@@ -18,7 +18,9 @@ const (
 	maxNesting   = 64
 	maxRules     = 1_000_000
 	maxExpansion = 64 << 20
-	maxIncludes  = 10_000
+	// maxLineExpansion bounds the memory that one statement needs.
+	maxLineExpansion = 8 << 20
+	maxIncludes      = 10_000
 	// maxSkipped is the number of skipped lines that get a warning each.
 	maxSkipped = 20
 )
