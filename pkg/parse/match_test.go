@@ -138,6 +138,7 @@ func TestStepsKeepTheKernelsOrder(t *testing.T) {
 		"-m novel --x 1 ! --y -j ACCEPT":                  "stateful-changes accept",
 		"-j NOVEL --x 1":                                  "anything continue",
 		"-p tcp -j TARPIT":                                "match anything continue",
+		"-p udp ! --sport 5 ! --dport 6 -j DROP":          "match opaque drop",
 		"-j TOS --set-tos 4":                              "changes continue",
 		"-j NETMAP --to 10.0.0.0/8":                       "nat tracks",
 		"-s host.example.org -j RETURN":                   "opaque return",

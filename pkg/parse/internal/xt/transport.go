@@ -59,6 +59,13 @@ func (b *builder) needProto(u *use, proto uint64) {
 func ports(proto uint64) func(*builder, *use) {
 	return func(b *builder, u *use) {
 		b.needProto(u, proto)
+		payload := (proto == ruleset.ProtoTCP || proto == ruleset.ProtoUDP) && !u.has("tcp-option")
+		if payload && b.table.Backend != ruleset.IptablesLegacy && negatesOnePort(u.option("sport")) && negatesOnePort(u.option("dport")) {
+			// Some versions of iptables-nft make this "not both" instead of "neither".
+			b.require(payloadReadable)
+			pure(b, u)
+			return
+		}
 		first := len(b.terms)
 		var unknown []option
 		for _, o := range u.options {
@@ -70,12 +77,19 @@ func ports(proto uint64) func(*builder, *use) {
 		for _, t := range b.terms[min(first, len(b.terms)):] {
 			confines = confines || !t.Set.Equal(t.Dim.All())
 		}
-		payload := (proto == ruleset.ProtoTCP || proto == ruleset.ProtoUDP) && !u.has("tcp-option")
 		b.require(b.transportHeader(payload && (confines || len(unknown) > 0)))
 		for _, o := range unknown {
 			b.opaque(u.part(o), "")
 		}
 	}
+}
+
+func negatesOnePort(o option) bool {
+	if !o.negated {
+		return false
+	}
+	lo, hi, ok := bounds(o.value(), ":", maxPort, port)
+	return ok && lo == hi
 }
 
 // transportOption reports false if the option is not modelled.
