@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/bits"
 	"slices"
+	"strings"
 
 	"github.com/google/nftables"
 	"github.com/mdlayher/netlink"
@@ -29,6 +30,8 @@ type kernelRule struct {
 	handle  uint64
 	origin  origin
 	comment string
+	// unlistable is set if nft prints the rule wrongly.
+	unlistable bool
 	// call is the rule's jump or goto, if it has one.
 	call ruleset.Verdict
 }
@@ -104,6 +107,10 @@ func decodeRule(rule attributes, family ruleset.Family) kernelRule {
 		origin:  originOf(exprs, family),
 		comment: commentOf(rule.get(unix.NFTA_RULE_USERDATA)),
 	}
+	r.unlistable = r.origin == xtables || r.origin == hybrid || slices.ContainsFunc(exprs, func(e expression) bool {
+		// nft cannot escape a quote, so the rest of the prefix would read as statements.
+		return e.name == "log" && strings.Contains(e.data.text(unix.NFTA_LOG_PREFIX), `"`)
+	})
 	if len(exprs) > 0 {
 		switch code, chain, _ := exprs[len(exprs)-1].verdict(); code {
 		case unix.NFT_JUMP:

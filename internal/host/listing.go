@@ -13,8 +13,7 @@ const handleMark = " # handle "
 
 // believableListing is nft's listing of the table, without the two things that it
 // prints unfaithfully. Comments come unescaped, so a quote in one ends it early;
-// these are tamed. Rules with iptables extensions come as guesses; these give way
-// to a rule that keeps only their jump.
+// these are tamed. Unlistable rules give way to one that keeps only their jump.
 func believableListing(listing string, k *kernelTable) string {
 	standIns := map[uint64]string{}
 	for _, rules := range k.rules {
@@ -23,7 +22,7 @@ func believableListing(listing string, k *kernelTable) string {
 				end := fmt.Sprintf("%s%d\n", handleMark, r.handle)
 				listing = strings.Replace(listing, `comment "`+r.comment+`"`+end, "comment "+tame+end, 1)
 			}
-			if r.origin == xtables || r.origin == hybrid {
+			if r.unlistable {
 				standIns[r.handle] = standIn(r)
 			}
 		}
@@ -38,7 +37,7 @@ func believableListing(listing string, k *kernelTable) string {
 		if !found {
 			continue
 		}
-		// An extension's comment may have spread the rule over several lines.
+		// A string may have spread the rule over several lines.
 		first := len(lines) - 1
 		for first > 0 && !strings.HasPrefix(lines[first], "\t\t") {
 			first--

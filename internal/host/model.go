@@ -92,7 +92,7 @@ func (t *Table) model(parsed *ruleset.Ruleset) (*ruleset.Table, error) {
 			switch {
 			case saved != nil && (k.origin == plain || k.origin == xtables):
 				c.Rules[i] = saved.Chain(c.Name).Rules[i]
-			case k.origin == xtables || k.origin == hybrid:
+			case k.unlistable:
 				c.Rules[i] = t.unknownRule(k, i+1)
 			default:
 				c.Rules[i].Comment = k.comment
@@ -147,7 +147,7 @@ func (t *kernelTable) verify(listed *ruleset.Table) error {
 // unknownRule stands for a rule that no tool prints. It keeps its jump, so that
 // the chain it leads to is still judged under this caller.
 func (t *Table) unknownRule(k kernelRule, position int) *ruleset.Rule {
-	text := fmt.Sprintf("(unreadable iptables rule, handle %d)", k.handle)
+	text := fmt.Sprintf("(unreadable rule, handle %d)", k.handle)
 	key := fmt.Sprintf("%s %s %s", t.Family, t.Name, text)
 	return &ruleset.Rule{
 		Pos: ruleset.Pos{Source: t.Source()}, Position: position, Handle: k.handle, Text: text,

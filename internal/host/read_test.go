@@ -163,7 +163,7 @@ func TestIncompatibleTableHasUnknownRules(t *testing.T) {
 		l.Run("iptables-nft", "-A", "INPUT", "-p", "tcp", "-m", "multiport", "!", "--ports", "1,2", "-m", "comment", "--comment", "a\ndrop\n}", "-j", "ACCEPT")
 		nft(l, "add rule ip filter INPUT ct state invalid drop")
 		s := mustRead(t)
-		wantRules(t, s, "iptables-nft 2: (unreadable iptables rule, handle 2)", "nft 3: ct state invalid drop")
+		wantRules(t, s, "iptables-nft 2: (unreadable rule, handle 2)", "nft 3: ct state invalid drop")
 		if effect, ok := rulesOf(s)[0].Steps[0].(ruleset.Effect); !ok || effect.Reach != ruleset.ChangesAnything || !warned(s, "incompatible") {
 			t.Errorf("step %+v, warnings %v", rulesOf(s)[0].Steps[0], s.Ruleset.Warnings)
 		}
@@ -233,6 +233,19 @@ func TestCommentsStayComments(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestLogPrefixIsNoStatement(t *testing.T) {
+	lab.Inside(t, func(l *lab.Lab) {
+		nft(l, "table ip t { chain c {}; }")
+		l.Feed(`{"nftables": [{"add": {"rule": {"family": "ip", "table": "t", "chain": "c",
+			"expr": [{"log": {"prefix": "a\" accept comment \"b"}}]}}}]}`, "nft", "-j", "-f", "-")
+		s := mustRead(t)
+		wantRules(t, s, "nft 2: (unreadable rule, handle 2)")
+		if r := rulesOf(s)[0]; r.Exact() || r.Verdict.Kind != ruleset.Continue {
+			t.Errorf("read as %+v", r)
+		}
+	})
 }
 
 func TestTableNameIsNoCommand(t *testing.T) {
