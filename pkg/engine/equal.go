@@ -17,21 +17,17 @@ import (
 // pair equal; one without a partner must do nothing. Table names do not matter.
 // Stateful matches count as the same if they are equal and in corresponding places.
 func Equal(ctx context.Context, a, b *ruleset.Ruleset, opt Options) (*Difference, error) {
-	const doubts = doubtFragments | doubtIndexes
-	dims := newDimensions(a, b)
-	old, err := compile(a, dims, doubts)
+	old, updated, err := compileBoth(a, b, doubtFragments|doubtIndexes)
 	if err != nil {
 		return nil, err
 	}
-	updated, err := compile(b, dims, doubts)
-	if err != nil {
-		return nil, err
-	}
-	if d := reassemblyDifference(old, updated); d != nil {
+	if ref := loneTracker(old, updated); ref != nil {
+		d := &Difference{Chain: Ref{Table: ref.Table, Chain: ref.Chain}, Old: "reassembles fragments", New: "filters fragments one by one"}
+		if !slices.Contains(a.Tables, ref.Table) {
+			d.Old, d.New = d.New, d.Old
+		}
 		return d, nil
 	}
-	// Routes are pruned by the fields that neither side writes.
-	old.written |= updated.written
 	pairs := pairUp(newSearch(ctx, opt), old, updated)
 	for _, pair := range pairs.bases {
 		if d, err := pairs.prove(ctx, opt, old, pair); d != nil || err != nil {
@@ -41,22 +37,51 @@ func Equal(ctx context.Context, a, b *ruleset.Ruleset, opt Options) (*Difference
 	return nil, ctx.Err()
 }
 
-// reassemblyDifference notices when only one side has connection tracking, so that
-// the rules of the other meet fragments.
-func reassemblyDifference(old, updated *program) *Difference {
-	lone := (old.tracked ^ updated.tracked) & (old.needsReassembly() | updated.needsReassembly())
-	for _, p := range []*program{old, updated} {
-		for _, r := range p.rules {
-			if r.ref.Rule.Conntrack && versionsOf(r.ref.Table)&lone != 0 {
-				d := &Difference{Chain: r.chain.ref, Old: "reassembles fragments", New: "filters fragments one by one"}
-				if p == updated {
-					d.Old, d.New = d.New, d.Old
-				}
-				return d
-			}
+func compileBoth(a, b *ruleset.Ruleset, doubts doubt) (old, updated *program, err error) {
+	dims := newDimensions(a, b)
+	if old, err = compile(a, dims, doubts); err != nil {
+		return nil, nil, err
+	}
+	if updated, err = compile(b, dims, doubts); err != nil {
+		return nil, nil, err
+	}
+	// Routes are pruned by the fields that neither side writes.
+	old.written |= updated.written
+	return old, updated, nil
+}
+
+// loneTracker is a rule that turns connection tracking on for one side only, so that the
+// rules of the other meet fragments.
+func loneTracker(old, updated *program) *Ref {
+	lone := old.tracked&^updated.tracked&updated.needsReassembly() | updated.tracked&^old.tracked&old.needsReassembly()
+	for _, r := range slices.Concat(old.rules, updated.rules) {
+		if r.ref.Rule.Conntrack && versionsOf(r.ref.Table)&lone != 0 {
+			return &r.ref
 		}
 	}
 	return nil
+}
+
+// comparable reports whether two base chains can differ only in the gaps between anchors.
+func (w *pairing) comparable(bases [2]*chain) bool {
+	return w.twin[bases[0]] == bases[1] && bases[0].policy.sameVerdict(bases[1].policy)
+}
+
+func (w *pairing) gapsUnder(old *program, base *chain) (gaps []gap) {
+	for _, c := range old.chains {
+		if slices.Contains(c.bases, base) {
+			gaps = append(gaps, w.gapsIn(c)...)
+		}
+	}
+	return gaps
+}
+
+// rootOf is one of two base chains that is no stand-in for a missing one.
+func rootOf(bases [2]*chain) *chain {
+	if bases[0].arrivals == nil {
+		return bases[1]
+	}
+	return bases[0]
 }
 
 // prove proves one pair of base chains equal.
@@ -66,16 +91,10 @@ func reassemblyDifference(old, updated *program) *Difference {
 // again. A gap's race may assume a packet that the sides never bring there together,
 // so what it finds is checked by a race from the hook.
 func (w *pairing) prove(ctx context.Context, opt Options, old *program, bases [2]*chain) (*Difference, error) {
-	if w.twin[bases[0]] != bases[1] || !bases[0].policy.sameVerdict(bases[1].policy) {
+	if !w.comparable(bases) {
 		return w.raceFromHook(newSearch(ctx, opt), bases, anyPacket)
 	}
-	var gaps []gap
-	for _, c := range old.chains {
-		if slices.Contains(c.bases, bases[0]) {
-			gaps = append(gaps, w.gapsIn(c)...)
-		}
-	}
-
+	gaps := w.gapsUnder(old, bases[0])
 	var mu sync.Mutex
 	first := len(gaps)
 	var suspect space.Box
@@ -116,39 +135,41 @@ func indexes(n int) []int {
 
 // raceAcross looks for a packet on which the sides part in a gap.
 func (w *pairing) raceAcross(q *search, old *program, bases [2]*chain, g gap) bool {
+	return q.onSomeRoute(old, g.chain, g.first.box, func(rt route) bool { return w.raceOn(q, rt, old, bases, g) })
+}
+
+func (w *pairing) raceOn(q *search, rt route, old *program, bases [2]*chain, g gap) bool {
 	other := w.twin[g.chain]
-	return q.onSomeRoute(old, g.chain, g.first.box, func(rt route) bool {
-		if rt.root.policy != nil && rt.root != bases[0] {
+	if rt.root.policy != nil && rt.root != bases[0] {
+		return false
+	}
+	a := rt.start(g.chain, g.from[0])
+	b := cursor{chain: other, pos: g.from[1], policy: toCaller}
+	if rt.root.policy != nil {
+		b.policy = bases[1].policy
+	}
+	p := path{box: rt.box}.and(upTo(passes, g.chain, g.from[0])).and(steadily(old, other, g.from[1]))
+	for _, hop := range slices.Backward(rt.hops) {
+		same := w.anchor[hop.rule]
+		if same == nil {
+			// The hop lies in a gap, whose own race follows it down.
 			return false
 		}
-		a := rt.start(g.chain, g.from[0])
-		b := cursor{chain: other, pos: g.from[1], policy: toCaller}
-		if rt.root.policy != nil {
-			b.policy = bases[1].policy
+		if hop.arm.kind == ruleset.Jump {
+			b.stack = b.stack.push(same)
 		}
-		p := path{box: rt.box}.and(upTo(passes, g.chain, g.from[0])).and(steadily(old, other, g.from[1]))
-		for _, hop := range slices.Backward(rt.hops) {
-			same := w.anchor[hop.rule]
-			if same == nil {
-				// The hop lies in a gap, whose own race follows it down.
-				return false
-			}
-			if hop.arm.kind == ruleset.Jump {
-				b.stack = b.stack.push(same)
-			}
-			p = p.and(steadily(old, same.chain, same.pos))
-		}
-		run := &race{search: q, route: rt, twins: w}
-		side := &a
-		if g.first.rule.chain != g.chain {
-			side = &b
-			p = p.missing(a, g.to)
-			a.pos = g.to
-		}
-		p, ok := p.missing(*side, g.first.rule.pos).matching(g.first)
-		*side = side.fire(g.first)
-		return ok && run.differs(a, b, p)
-	})
+		p = p.and(steadily(old, same.chain, same.pos))
+	}
+	run := &race{search: q, route: rt, twins: w}
+	side := &a
+	if g.first.rule.chain != g.chain {
+		side = &b
+		p = p.missing(a, g.to)
+		a.pos = g.to
+	}
+	p, ok := p.missing(*side, g.first.rule.pos).matching(g.first)
+	*side = side.fire(g.first)
+	return ok && run.differs(a, b, p)
 }
 
 // steadily is the condition that a packet gets past the first rules of a chain of the
@@ -159,25 +180,19 @@ func steadily(old *program, c *chain, before int) condition {
 
 // raceFromHook races two base chains, rule by rule, on the packets in box.
 func (w *pairing) raceFromHook(q *search, bases [2]*chain, box space.Box) (*Difference, error) {
-	root := bases[0]
-	if root.arrivals == nil {
-		root = bases[1]
-	}
+	root := rootOf(bases)
 	for _, arrivals := range (space.Region{box}).Intersect(root.arrivals) {
 		run := &race{search: q.begin(nil), route: route{root: root, arrivals: arrivals}, twins: neverMeeting{w}}
 		start := func(c *chain) cursor { return cursor{chain: c, policy: c.policy} }
 		if !run.differs(start(bases[0]), start(bases[1]), path{box: arrivals}) {
 			continue
 		}
-		if err := q.ctx.Err(); err != nil {
+		if err := q.failure(); err != nil {
 			return nil, err
-		}
-		if q.exhausted {
-			return nil, ErrUndecided
 		}
 		return &Difference{
 			Chain: root.ref, Old: run.parted[0].describe(), New: run.parted[1].describe(),
-			Example: packetIn(ordinary(q.witness), root),
+			Example: packetIn(lifelike(q.witness), baseOf(root).Hook),
 		}, nil
 	}
 	return nil, nil

@@ -35,6 +35,27 @@ func ordinary(b space.Box) space.Box {
 
 var everydayProtocols = space.Box{ruleset.Is(ruleset.Proto, ruleset.ProtoTCP, ruleset.ProtoUDP)}
 
+// lifelike narrows b to ordinary packets of an everyday protocol, as far as it has some.
+func lifelike(b space.Box) space.Box {
+	if both, ok := b.Intersect(everydayProtocols); ok {
+		b = both
+	}
+	return ordinary(b)
+}
+
+// likeness grades how good an example a box has to offer.
+func likeness(b space.Box) (grade int) {
+	for _, t := range slices.Concat(ordinaryTerms, everydayProtocols) {
+		if b.Get(t.Dim).Overlaps(t.Set) {
+			grade += 2
+		}
+	}
+	if fieldsIn(b)&unknownFields == 0 {
+		grade++
+	}
+	return grade
+}
+
 // example solves for a lifelike packet. It returns nil if there is none at all.
 func (q *search) example(root *chain, box space.Box, conditions []condition) *Packet {
 	box, ok := box.Intersect(anyPacket)
@@ -58,7 +79,7 @@ func (q *search) example(root *chain, box space.Box, conditions []condition) *Pa
 			break
 		}
 	}
-	p := packetIn(witness, root)
+	p := packetIn(witness, baseOf(root).Hook)
 	p.Assumes = p.Assumes || slices.ContainsFunc(q.fired, func(r *rule) bool { return r.ref.Rule != nil && !r.ref.Rule.Exact() })
 	return p
 }
@@ -77,7 +98,7 @@ func (q *search) exampleOf(p *program, r *rule) (example *Packet) {
 }
 
 // packetIn picks one packet from a box, with the likeliest value in each field.
-func packetIn(b space.Box, root *chain) *Packet {
+func packetIn(b space.Box, hook ruleset.Hook) *Packet {
 	number := func(field space.Dim, likely ...uint64) uint64 {
 		set := b.Get(field)
 		for _, n := range likely {
@@ -88,6 +109,7 @@ func packetIn(b space.Box, root *chain) *Packet {
 		return set[0].Lo.Low
 	}
 	p := &Packet{
+		Hook:     hook,
 		Proto:    uint8(number(ruleset.Proto, ruleset.ProtoTCP, ruleset.ProtoUDP, ruleset.ProtoICMP, ruleset.ProtoICMPv6, 47, 50)),
 		Fragment: number(ruleset.Fragment) != ruleset.Whole,
 		State:    uint8(number(ruleset.State, ruleset.StateNew, ruleset.StateEstablished)),
@@ -98,9 +120,6 @@ func packetIn(b space.Box, root *chain) *Packet {
 		Mark:     markIn(b, ruleset.Mark),
 		ConnMark: markIn(b, ruleset.ConnMark),
 		Assumes:  fieldsIn(b)&unknownFields != 0,
-	}
-	if root.policy != nil {
-		p.Hook = baseOf(root).Hook
 	}
 	version := number(ruleset.Version)
 	switch version {

@@ -124,15 +124,13 @@ type effect struct {
 
 func scramble(f fields) *effect { return &effect{scrambles: f, writes: f} }
 
-func (e *effect) release(b space.Box) space.Box {
-	return b.Without(func(d space.Dim) bool {
-		return fieldOf(d)&e.scrambles != 0 || slices.Contains(e.clears, d) || e.sets.Confines(d)
-	})
+func (e *effect) releases(d space.Dim) bool {
+	return fieldOf(d)&e.scrambles != 0 || slices.Contains(e.clears, d) || e.sets.Confines(d)
 }
 
 // after is what the packets in b may become.
 func (e *effect) after(b space.Box) space.Box {
-	b, _ = e.release(b).Intersect(e.sets)
+	b, _ = b.Without(e.releases).Intersect(e.sets)
 	return b
 }
 
@@ -141,7 +139,7 @@ func (e *effect) before(b space.Box) (space.Box, bool) {
 	if !b.Overlaps(e.sets) {
 		return nil, false
 	}
-	return e.release(b).Intersect(anyPacket)
+	return b.Without(e.releases).Intersect(anyPacket)
 }
 
 // entry is the boxes outside which the rule does nothing.
