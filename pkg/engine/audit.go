@@ -58,6 +58,8 @@ type ruleCase struct {
 	finding *Finding
 	// live says that some packet matches the rule.
 	live, undecided bool
+	// standsAlone says that today's proof of redundancy needs no other rule gone.
+	standsAlone bool
 	// turn orders redundant rules as they were judged. Dead rules have turn 0.
 	turn int
 }

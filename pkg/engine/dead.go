@@ -41,7 +41,7 @@ func (a *auditor) explainDead() {
 		} else {
 			a.explainUnmatchable(q, r, f)
 		}
-		a.settle(q, r, f, func(p *program, same *rule) bool {
+		a.settle(q, r, f, true, func(p *program, same *rule) bool {
 			if !a.gone[r.id] {
 				return q.reaches(p, same.matches())
 			}

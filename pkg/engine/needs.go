@@ -9,7 +9,7 @@ import (
 func (a *auditor) findNeeds() {
 	// Each search gets a list of deleted rules, and hands it back empty.
 	lists := sync.Pool{New: func() any { return new(make([]bool, len(a.cases))) }}
-	redundant := a.rulesWhere(func(c ruleCase) bool { return c.turn > 0 })
+	redundant := a.rulesWhere(func(c ruleCase) bool { return c.turn > 0 && (!c.standsAlone || a.doubts != 0) })
 	inParallel(a.ctx, a.opt, redundant, func(q *search, r *rule) {
 		deleted := lists.Get().(*[]bool)
 		defer lists.Put(deleted)

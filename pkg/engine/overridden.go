@@ -31,7 +31,7 @@ func (a *auditor) findOverridden() {
 			f.Decider = &f.Causes[0]
 		}
 		f.Example = q.begin(nil).exampleOf(a.today, r)
-		a.settle(q, r, f, func(p *program, same *rule) bool { return q.getsThrough(p, newHookOrder(p), same) })
+		a.settle(q, r, f, true, func(p *program, same *rule) bool { return q.getsThrough(p, newHookOrder(p), same) })
 		judged.finding = f
 	})
 }
@@ -42,7 +42,7 @@ func (q *search) getsThrough(p *program, hooks hookOrder, r *rule) bool {
 		return q.findRoute(p, r.chain, c.box, func(rt route) bool {
 			return rt.root.policy == nil || slices.ContainsFunc(hooks[rt.root], func(around surroundings) bool {
 				conditions := rt.appendTo(appendReaching(slices.Clone(around.after), c, passes))
-				return q.solve(around.version, append(conditions, around.before...))
+				return q.satisfy(around.version, append(conditions, around.before...))
 			})
 		})
 	})

@@ -4,35 +4,62 @@ import (
 	"slices"
 
 	"example.com/mirage-agent/pkg/ruleset"
+	"example.com/mirage-agent/pkg/space"
 )
+
+// turnsAtOnce is the number of rules that are judged side by side.
+const turnsAtOnce = 256
 
 // findRedundant judges the live rules from the last one up, each against what is left.
 // Notes are left: nobody is asked to delete them.
+//
+// A batch of rules is judged in parallel, as if each were the first. A verdict stands
+// unless a rule that has gone since shares a packet with its rule.
 func (a *auditor) findRedundant() {
+	rules := a.rulesWhere(func(c ruleCase) bool { return c.live && c.finding == nil })
+	rules = slices.DeleteFunc(rules, func(r *rule) bool { return len(r.stages) > 0 })
+	slices.Reverse(rules)
 	q, turn := newSearch(a.ctx, a.opt), 0
-	for _, r := range slices.Backward(a.today.rules) {
-		judged := &a.cases[r.id]
+	for batch := range slices.Chunk(rules, turnsAtOnce) {
+		verdicts := make([]ruleCase, len(batch))
+		inParallel(a.ctx, a.opt, indexes(len(batch)), func(q *search, i int) { verdicts[i] = a.judge(q, batch[i]) })
 		if a.ctx.Err() != nil {
 			return
 		}
-		if !judged.live || judged.finding != nil || len(r.stages) > 0 {
-			continue
+		var changed space.Region
+		for i, r := range batch {
+			packets := forget(hullOf(regionOf(r.matches())), a.under(doubtAll).written|a.today.written)
+			// What is left of a chain tells whether a return ends it.
+			if changed.Overlaps(packets) || len(changed) > 0 && r.chain.hasExits {
+				verdicts[i] = a.judge(q, r)
+			}
+			judged := &a.cases[r.id]
+			*judged, judged.undecided = verdicts[i], judged.undecided || verdicts[i].undecided
+			if f := judged.finding; f != nil {
+				turn++
+				judged.turn, a.gone[r.id] = turn, f.Severity > Note
+				if a.remove(r); a.gone[r.id] {
+					changed = append(changed, packets)
+				}
+			}
 		}
-		if q.begin(a.gone).matters(a.today, r) {
-			judged.undecided = judged.undecided || q.exhausted
-			continue
-		}
-		f := a.explainRedundant(q, r)
-		judged.undecided = judged.undecided || q.exhausted
-		if f == nil {
-			continue
-		}
-		turn++
-		judged.finding, judged.turn = f, turn
-		a.settle(q, r, f, q.matters)
-		a.gone[r.id] = f.Severity > Note
-		a.remove(r)
 	}
+}
+
+// judge asks whether a live rule is redundant, and changes nothing.
+func (a *auditor) judge(q *search, r *rule) ruleCase {
+	if q.begin(a.gone); len(r.arms) == 1 && ends(r.arms[0].kind) {
+		q.judged = r.arms[0]
+	}
+	if q.matters(a.today, r) {
+		return ruleCase{live: true, undecided: q.exhausted}
+	}
+	judged := ruleCase{live: true, standsAlone: !q.missed}
+	judged.finding = a.explainRedundant(q, r)
+	if judged.undecided = q.exhausted; judged.finding != nil {
+		a.settle(q, r, judged.finding, judged.standsAlone, q.matters)
+	}
+	return judged
 }
 
 // matters looks for a packet whose outcome changes when r is deleted.
@@ -62,11 +89,8 @@ func (r *race) withAndWithout(c *clause) bool {
 // nil if the rule lies behind a jump that is gone, or if the budget runs out.
 func (a *auditor) explainRedundant(q *search, r *rule) *Finding {
 	f := &Finding{Kind: Redundant, Reason: LaterRules, Severity: Warning, Ref: r.ref}
-	if !q.begin(a.gone).reaches(a.today, r.matches()) || q.exhausted {
-		return nil
-	}
 	heirs, byPolicy := a.findHeirs(q, r, f)
-	if q.exhausted {
+	if len(heirs) == 0 && !q.reaches(a.today, r.matches()) || q.exhausted {
 		return nil
 	}
 	f.Causes = refsOf(heirs)
@@ -94,14 +118,19 @@ func (a *auditor) findHeirs(q *search, r *rule, f *Finding) (heirs []*arm, byPol
 			run.agreed = func(own, heir *arm, p path) bool {
 				policy := own.rule == nil || heir.rule == nil
 				news := policy && !byPolicy || len(heirs) < maxCauses && !slices.Contains(heirs, heir)
-				if own == heir || !news || !run.plausible(p) {
+				switch {
+				case own == heir || !news:
+					return false
+				case f.Example == nil:
+					if f.Example = q.example(rt.root, anyPacket, rt.appendTo(p.conditions())); f.Example == nil {
+						return false
+					}
+					f.Decider = &heir.ref
+				case !run.plausible(p):
 					return false
 				}
 				byPolicy = byPolicy || policy
 				heirs = append(heirs, heir)
-				if f.Example == nil {
-					f.Example, f.Decider = q.example(rt.root, anyPacket, rt.appendTo(p.conditions())), &heir.ref
-				}
 				return false
 			}
 			run.withAndWithout(c)

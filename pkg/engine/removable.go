@@ -36,7 +36,7 @@ type refutation func(*program, *rule) bool
 
 // settle finishes a proved finding: what it rests on, whose it is, and whether the
 // proof also stands under every doubt with only the removable rules deleted.
-func (a *auditor) settle(q *search, r *rule, f *Finding, refute refutation) {
+func (a *auditor) settle(q *search, r *rule, f *Finding, standsAlone bool, refute refutation) {
 	gone, removed := a.gone, a.removed
 	if f.Kind != Redundant {
 		gone, removed = nil, nil
@@ -62,7 +62,7 @@ func (a *auditor) settle(q *search, r *rule, f *Finding, refute refutation) {
 		f.Hold = HeldByInline
 	case len(f.Sets) > 0:
 		f.Hold = HeldBySet
-	case f.Kind != Redundant && a.doubts == 0 || !refuted(doubtAll, removed):
+	case standsAlone && a.doubts == 0 || !refuted(doubtAll, removed):
 		f.Removable = true
 	case q.exhausted:
 		f.Hold = HeldByBudget

@@ -73,7 +73,7 @@ func (q *search) onSomeRoute(p *program, c *chain, box space.Box, stop func(rout
 
 // along solves for a packet that takes a route and then meets the conditions.
 func (q *search) along(r route, conditions []condition) bool {
-	return q.solve(anyPacket, r.appendTo(conditions))
+	return q.satisfy(anyPacket, r.appendTo(conditions))
 }
 
 // reaches looks for a packet that gets to one of a rule's clauses and matches it.

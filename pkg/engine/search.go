@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"math"
 
 	"example.com/mirage-agent/pkg/space"
 )
@@ -21,12 +22,19 @@ type search struct {
 
 	// gone marks, by id, the rules to take as deleted.
 	gone []bool
+	// missed says that a gone rule would have been in the way, other than one with the
+	// final verdict judged.
+	judged *arm
+	missed bool
 	// obstructs, if set, picks the verdicts that take packets off the path. Leaving
 	// one out can only turn a no into a yes.
 	obstructs func(*arm) bool
 
 	steps, nextPoll int
 	exhausted       bool
+	// patience counts down the obstacles met. Below zero, solve gives up with a no
+	// that proves nothing; only satisfy lets it get there.
+	patience int
 	// witness holds packets, as they arrive at the hook, that take the path.
 	witness space.Box
 	// fired is the rules that the witness is known to match on its way.
@@ -38,6 +46,7 @@ type search struct {
 	// scratch holds the conditions of all levels of the recursion.
 	scratch  []condition
 	overhang []space.Term
+	slabs    []slab
 }
 
 func newSearch(ctx context.Context, opt Options) *search {
@@ -51,8 +60,8 @@ func newSearch(ctx context.Context, opt Options) *search {
 // begin starts a new question about the ruleset without the gone rules.
 func (q *search) begin(gone []bool) *search {
 	*q = search{
-		ctx: q.ctx, budget: q.budget, gone: gone,
-		fired: q.fired[:0], blamed: q.blamed[:0], scratch: q.scratch[:0], overhang: q.overhang,
+		ctx: q.ctx, budget: q.budget, gone: gone, patience: math.MaxInt,
+		fired: q.fired[:0], blamed: q.blamed[:0], scratch: q.scratch[:0], overhang: q.overhang, slabs: q.slabs[:0],
 	}
 	return q
 }
@@ -67,7 +76,13 @@ func (q *search) spend(steps int) bool {
 	return !q.exhausted
 }
 
-func (q *search) isGone(r *rule) bool { return r.id >= 0 && q.gone != nil && q.gone[r.id] }
+func (q *search) isGone(r *rule) bool {
+	if r.id < 0 || q.gone == nil || !q.gone[r.id] {
+		return false
+	}
+	q.missed = q.missed || q.judged == nil || len(r.stages) > 0 || len(r.arms) != 1 || !r.arms[0].sameVerdict(q.judged)
+	return true
+}
 
 func (q *search) heeds(a *arm) bool { return q.obstructs == nil || q.obstructs(a) }
 

@@ -30,9 +30,8 @@ type slab struct {
 	arm  *arm
 }
 
-// run reports false if no packet can meet the conditions.
-func (s *sieve) run(conditions []condition) bool {
-	// Narrow first, so that the index returns fewer rules.
+// narrowAll applies all matches, in the fields that nothing writes after them.
+func (s *sieve) narrowAll(conditions []condition) bool {
 	var dirty fields
 	for _, c := range conditions {
 		if c.kind == matches && !s.narrow(forget(c.clause.box, dirty)) {
@@ -40,6 +39,16 @@ func (s *sieve) run(conditions []condition) bool {
 		}
 		dirty |= c.writes()
 	}
+	return true
+}
+
+// run reports false if no packet can meet the conditions.
+func (s *sieve) run(conditions []condition) bool {
+	// Narrow first, so that the index returns fewer rules.
+	if !s.narrowAll(conditions) {
+		return false
+	}
+	s.slabs = s.q.slabs[:0]
 	s.narrowed = false
 	for _, c := range conditions {
 		if !s.take(c) {
@@ -100,6 +109,9 @@ func (s *sieve) take(c condition) bool {
 
 // takeObstacle takes a box that overlaps what is known and must be avoided.
 func (s *sieve) takeObstacle(c *clause) bool {
+	if s.q.patience--; s.q.patience < 0 {
+		return false
+	}
 	if c.reads&s.dirty != 0 {
 		return s.keep(is(avoids, c), c.reads)
 	}
@@ -113,7 +125,7 @@ func (s *sieve) takeObstacle(c *clause) bool {
 		s.live |= c.reads
 		return true
 	}
-	if share := s.box.Share(s.q.overhang); s.cut == nil || share > s.share {
+	if share := s.box.RoughShare(s.q.overhang); s.cut == nil || share > s.share {
 		s.cut, s.share = c, share
 	}
 	return s.keep(is(avoids, c), c.reads)
@@ -122,6 +134,7 @@ func (s *sieve) takeObstacle(c *clause) bool {
 // removeSlabs takes all slabs of a dimension away at once: one by one, a long
 // blocklist would cost quadratic time.
 func (s *sieve) removeSlabs() bool {
+	s.q.slabs = s.slabs
 	for len(s.slabs) > 0 {
 		dim := s.slabs[0].term.Dim
 		var taken []space.Interval

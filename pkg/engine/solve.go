@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"math"
 	"slices"
 
 	"example.com/mirage-agent/pkg/space"
@@ -23,13 +24,27 @@ func (q *search) solve(box space.Box, conditions []condition) bool {
 	return found
 }
 
+// satisfy is solve for a whole question.
+func (q *search) satisfy(box space.Box, conditions []condition) bool {
+	blamed := len(q.blamed)
+	q.patience = probeFrom
+	found := q.solve(box, conditions)
+	if found || q.patience >= 0 {
+		q.patience = math.MaxInt
+		return found
+	}
+	q.patience, q.blamed = math.MaxInt, q.blamed[:blamed]
+	s := sieve{q: q, box: box}
+	return s.narrowAll(conditions) && (q.probe(s.box, conditions) || q.solve(box, conditions))
+}
+
 func (q *search) refine(box space.Box, conditions []condition) bool {
 	for {
 		if !q.spend(len(conditions) + 1) {
 			return true
 		}
 		s := sieve{q: q, box: box, base: len(q.scratch)}
-		if !s.run(conditions) {
+		if q.patience < 0 || !s.run(conditions) {
 			return false
 		}
 		box, conditions = s.box, q.scratch[s.base:len(q.scratch):len(q.scratch)]

@@ -212,6 +212,16 @@ func (b Box) Share(c Box) float64 {
 	return share
 }
 
+// RoughShare is Share with the gaps in all sets filled, in constant time for each term.
+func (b Box) RoughShare(c Box) float64 {
+	share := 1.0
+	for _, t := range c {
+		own, other := b.Get(t.Dim).hull(), t.Set.hull()
+		share *= Interval{greater(own.Lo, other.Lo), lesser(own.Hi, other.Hi)}.size() / own.size()
+	}
+	return share
+}
+
 // Hull is the smallest box that contains b and c.
 func (b Box) Hull(c Box) Box {
 	var hull Box

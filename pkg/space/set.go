@@ -146,6 +146,16 @@ intervals:
 // Union is the values in s or t.
 func (s Set) Union(t Set) Set { return Normalize(slices.Concat(s, t)) }
 
+// Pick is a value of s, which must not be empty. Random seeds give scattered values.
+func (s Set) Pick(seed uint64) Value {
+	i := s[(seed>>40)%uint64(len(s))]
+	span := i.Hi.minus(i.Lo)
+	if span.High == 0 && span.Low < 1<<64-1 {
+		return i.Hi.minus(V(seed % (span.Low + 1)))
+	}
+	return i.Hi.minus(Value{seed % max(span.High, 1), seed})
+}
+
 // Size is the number of values in s, rounded.
 func (s Set) Size() float64 {
 	var size float64
