@@ -9,18 +9,27 @@ import (
 )
 
 // likelyValues lists, for some fields, the values that an example should have if it can.
-var likelyValues = map[space.Dim][]space.Value{
-	ruleset.Proto:    numbers(ruleset.ProtoTCP, ruleset.ProtoUDP, ruleset.ProtoICMP, ruleset.ProtoICMPv6, 47, 50),
-	ruleset.State:    numbers(ruleset.StateNew, ruleset.StateEstablished),
-	ruleset.SrcMAC:   numbers(0x02_00_00_00_00_01),
-	ruleset.Src4:     address("203.0.113.1"),
-	ruleset.Dst4:     address("192.0.2.1"),
-	ruleset.Src6:     address("2001:db8:1::1"),
-	ruleset.Dst6:     address("2001:db8::1"),
-	ruleset.SrcPort:  numbers(40000, 1024, 1),
-	ruleset.DstPort:  numbers(443, 80, 22, 53, 1024, 1),
-	ruleset.ICMPType: numbers(8, 128),
-	ruleset.TCPFlags: numbers(tcpSYN, 0x10),
+var likelyValues = [...][]space.Value{
+	ruleset.Proto / fieldStep:    numbers(ruleset.ProtoTCP, ruleset.ProtoUDP, ruleset.ProtoICMP, ruleset.ProtoICMPv6, 47, 50),
+	ruleset.InIface / fieldStep:  names("eth0", "eth2", "eth9"),
+	ruleset.OutIface / fieldStep: names("eth1", "eth2", "eth9"),
+	ruleset.State / fieldStep:    numbers(ruleset.StateNew, ruleset.StateEstablished),
+	ruleset.SrcMAC / fieldStep:   numbers(0x02_00_00_00_00_01),
+	ruleset.Src4 / fieldStep:     address("203.0.113.1"),
+	ruleset.Dst4 / fieldStep:     address("192.0.2.1"),
+	ruleset.Src6 / fieldStep:     address("2001:db8:1::1"),
+	ruleset.Dst6 / fieldStep:     address("2001:db8::1"),
+	ruleset.SrcPort / fieldStep:  numbers(40000, 1024, 1),
+	ruleset.DstPort / fieldStep:  numbers(443, 80, 22, 53, 1024, 1),
+	ruleset.ICMPType / fieldStep: numbers(8, 128),
+	ruleset.TCPFlags / fieldStep: numbers(tcpSYN, 0x10),
+}
+
+func names(names ...string) (values []space.Value) {
+	for _, name := range names {
+		values = append(values, ruleset.IfaceName(name).Lo)
+	}
+	return values
 }
 
 func numbers(ns ...uint64) (values []space.Value) {
@@ -37,10 +46,13 @@ func address(text string) []space.Value {
 var addressFields = fieldsOf(ruleset.Src4, ruleset.Dst4, ruleset.Src6, ruleset.Dst6)
 
 func likelyValue(field space.Dim, set space.Set) space.Value {
-	for _, v := range likelyValues[field] {
+	for _, v := range likelyValues[field/fieldStep] {
 		if set.Has(v) {
 			return v
 		}
+	}
+	if fieldOf(field)&interfaceFields != 0 {
+		return likelyName(set)
 	}
 	i := set[0]
 	if fieldOf(field)&addressFields != 0 {
@@ -67,8 +79,8 @@ func packetIn(b space.Box, hook ruleset.Hook) *Packet {
 		State:    uint8(number(ruleset.State)),
 		DNAT:     number(ruleset.DNAT) == 1,
 		SNAT:     number(ruleset.SNAT) == 1,
-		InIface:  interfaceIn(b, ruleset.InIface, ruleset.InIndex, "eth0"),
-		OutIface: interfaceIn(b, ruleset.OutIface, ruleset.OutIndex, "eth1"),
+		InIface:  interfaceIn(b, ruleset.InIface, ruleset.InIndex),
+		OutIface: interfaceIn(b, ruleset.OutIface, ruleset.OutIndex),
 		Mark:     markIn(b, ruleset.Mark),
 		ConnMark: markIn(b, ruleset.ConnMark),
 		Assumes:  fieldsIn(b)&unknownFields != 0,
@@ -101,32 +113,29 @@ func packetIn(b space.Box, hook ruleset.Hook) *Packet {
 	return p
 }
 
-func interfaceIn(b space.Box, name, index space.Dim, likely string) string {
+func interfaceIn(b space.Box, name, index space.Dim) string {
 	set := b.Get(name)
 	if both := set.Intersect(b.Get(index)); both != nil {
 		set = both
 	}
-	has := func(name string) bool {
-		return len(name) <= ruleset.MaxIfaceName && set.Has(ruleset.IfaceName(name).Lo)
-	}
-	for _, name := range [...]string{likely, "eth2", "eth9"} {
-		if has(name) {
-			return name
-		}
-	}
+	return ruleset.IfaceOf(likelyValue(name, set))
+}
+
+// likelyName is a name in set that looks like one. An interval begins at a name or a
+// prefix, or just after one.
+func likelyName(set space.Set) space.Value {
 	for _, i := range set {
-		// An interval begins at a name or prefix, or just after one.
 		stem := strings.TrimRight(ruleset.IfaceOf(i.Lo), "\x01")
 		if i == ruleset.IfaceName(stem) {
-			return stem
+			return i.Lo
 		}
-		for _, name := range [...]string{stem + "0", stem + "1", stem + "x", stem} {
-			if has(name) {
-				return name
+		for _, v := range names(stem+"0", stem+"1", stem+"x", stem) {
+			if len(ruleset.IfaceOf(v)) <= ruleset.MaxIfaceName && set.Has(v) {
+				return v
 			}
 		}
 	}
-	return ruleset.IfaceOf(set[0].Lo)
+	return set[0].Lo
 }
 
 // markIn puts a mark together from its runs.

@@ -162,7 +162,8 @@ func (s *sieve) takeJump(c *clause) bool {
 		s.live |= c.reads
 		return s.takeReturn(c.arm.target)
 	}
-	return s.keep(is(survivesJump, c), ^fields(0))
+	s.q.patience--
+	return s.q.patience >= 0 && s.keep(is(survivesJump, c), ^fields(0))
 }
 
 // takeWriter takes a rule that changes the packet, itself or by a jump.
