@@ -1,8 +1,6 @@
 package engine
 
 import (
-	"context"
-	"fmt"
 	"slices"
 
 	"example.com/mirage-agent/pkg/ruleset"
@@ -20,10 +18,11 @@ const workPerBox = 20_000
 // It works on the ruleset's own fields and takes different masks of a mark for
 // independent. That is sound, and keeps each test as the admin wrote it.
 type disjoiner struct {
-	ctx     context.Context
-	program *program
+	*rewriter
 	chain   *chain
 	changes []Change
+	// pieces is, by position, what is left of each plain rule, even if that is all of it.
+	pieces map[int][]Piece
 	// frame leaves out the versions, states and fragments that cannot be in the chain.
 	frame space.Box
 
@@ -31,46 +30,44 @@ type disjoiner struct {
 	// them since.
 	decided space.Region
 	run     []runEntry
+	// lifted, if not nil, turns on inlining and remembers each chain's entries.
+	lifted map[*chain][]runEntry
 
-	maxBoxes, boxes, work int
+	boxes, work int
 }
 
 // runEntry is one verdict of a plain rule.
 type runEntry struct {
 	pos     int
+	origin  *ruleset.Rule
 	region  space.Region
 	verdict ruleset.Verdict
+	// inlined says that the rule at pos does not itself give the verdict.
+	inlined bool
 }
 
-// makeDisjoint turns a pruned plan into a disjoint one, if it can.
-func makeDisjoint(ctx context.Context, p *program, c *chain, plan *ChainPlan, findings map[*ruleset.Rule]*Finding, maxBoxes int) {
-	if chainOwner(c.ref) != nil || c.ref.Chain.Inline {
-		return
-	}
-	if len(plan.Changes) > 1 && familyVersions(c.ref.Table.Family) == 0 {
-		plan.Fallback = "nft cannot say \"any other protocol\" in the " + string(c.ref.Table.Family) + " family"
-		return
-	}
-	d := &disjoiner{
-		ctx: ctx, program: p, chain: c, changes: slices.Clone(plan.Changes), maxBoxes: maxBoxes,
+func (w *rewriter) newDisjoiner(c *chain, plan *ChainPlan) *disjoiner {
+	return &disjoiner{
+		rewriter: w, chain: c, changes: slices.Clone(plan.Changes), pieces: map[int][]Piece{},
 		frame: forget(plan.Context, ^fieldsIn(anyPacket)),
 	}
+}
+
+// rewriteRules goes through the chain, and leaves its last run open.
+func (d *disjoiner) rewriteRules() {
 	for pos, change := range d.changes {
-		switch ref := (Ref{c.ref.Table, c.ref.Chain, change.Rule}); {
-		case change.Fate == Deleted:
-		case isPlain(ref, findings[change.Rule]) && d.extendRun(pos):
-		default:
-			d.changes[pos].Fate = Ordered
-			d.endRun()
-			writes := d.writesOf(pos)
-			d.decided = slices.DeleteFunc(d.decided, func(b space.Box) bool { return fieldsIn(b)&writes != 0 })
+		if change.Fate == Deleted {
+			continue
 		}
+		if entries, ok := d.entriesOf(d.chain, pos); ok {
+			d.run = append(d.run, entries...)
+			continue
+		}
+		d.changes[pos].Fate = Ordered
+		d.endRun()
+		writes := d.writesOf(pos)
+		d.decided = slices.DeleteFunc(d.decided, func(b space.Box) bool { return fieldsIn(b)&writes != 0 })
 	}
-	if d.endRun(); d.stopped() {
-		plan.Fallback = fmt.Sprintf("its disjoint form outgrows the budget of %d boxes", maxBoxes)
-		return
-	}
-	plan.Form, plan.Changes = Disjoint, d.changes
 }
 
 // writesOf is the fields that a rule may change, now or once others have filled the
@@ -82,25 +79,29 @@ func (d *disjoiner) writesOf(pos int) fields {
 	return d.chain.rules[pos].writes
 }
 
-// isPlain reports whether a rule does nothing but decide by exact fields, and may be
-// touched.
+// isPlain reports whether a rule does nothing but give a verdict by exact fields, and may
+// be touched.
 func isPlain(ref Ref, f *Finding) bool {
 	r := ref.Rule
 	if f != nil && f.Hold != HeldByNeeds || ignoreOf(r) == ignored || OwnerOf(ref) != nil || len(setsOf(r)) > 0 || !r.Exact() {
 		return false
 	}
 	return !slices.ContainsFunc(r.Steps, func(s ruleset.Step) bool { _, exact := s.(ruleset.Match); return !exact }) &&
-		!slices.ContainsFunc(r.Verdicts(), func(v ruleset.Verdict) bool { return v.Kind == ruleset.Continue || calls(v.Kind) })
+		!slices.ContainsFunc(r.Verdicts(), func(v ruleset.Verdict) bool { return v.Kind == ruleset.Continue })
 }
 
-// extendRun adds a plain rule to the run. It reports false if the rule is too large.
-func (d *disjoiner) extendRun(pos int) bool {
-	r := d.changes[pos].Rule
+// entriesOf lists the verdicts of a rule. It reports false if the rule must keep its place.
+func (d *disjoiner) entriesOf(c *chain, pos int) ([]runEntry, bool) {
+	r := c.ref.Chain.Rules[pos]
+	jumps := slices.ContainsFunc(r.Verdicts(), func(v ruleset.Verdict) bool { return calls(v.Kind) })
+	if !isPlain(Ref{c.ref.Table, c.ref.Chain, r}, d.findings[r]) || jumps && d.lifted == nil {
+		return nil, false
+	}
 	region := space.Region{d.frame}
 	for _, step := range r.Steps {
 		test := step.(ruleset.Match).Region
 		if len(region)*len(test) > maxRuleBoxes {
-			return false
+			return nil, false
 		}
 		region = region.Intersect(test)
 	}
@@ -108,10 +109,14 @@ func (d *disjoiner) extendRun(pos int) bool {
 	if r.Map != nil {
 		cases = r.Map.Cases
 	}
-	for _, c := range cases {
-		d.run = append(d.run, runEntry{pos, d.possible(region.Intersect(c.Region)), c.Verdict})
+	entries := make([]runEntry, len(cases))
+	for i, c := range cases {
+		entries[i] = runEntry{pos: pos, origin: r, region: d.possible(region.Intersect(c.Region)), verdict: c.Verdict}
 	}
-	return true
+	if d.lifted != nil {
+		return d.inline(c, pos, entries)
+	}
+	return entries, true
 }
 
 // possible drops the boxes that hold no packet which can be in the chain.
@@ -126,7 +131,7 @@ func (d *disjoiner) possible(region space.Region) space.Region {
 }
 
 func (d *disjoiner) stopped() bool {
-	return d.boxes > d.maxBoxes || d.work/workPerBox > d.maxBoxes || d.ctx.Err() != nil
+	return d.boxes > d.opt.MaxBoxes || d.work/workPerBox > d.opt.MaxBoxes || d.ctx.Err() != nil
 }
 
 // exclude is Exclusion within the budget, with the pieces merged. It returns b's own
@@ -141,9 +146,9 @@ func (d *disjoiner) exclude(b, a Entry) Entry {
 	if !takes || d.stopped() {
 		return b
 	}
-	rest, ok := b.Condition.Subtract(a.Condition, d.maxBoxes)
+	rest, ok := b.Condition.Subtract(a.Condition, d.opt.MaxBoxes)
 	if !ok {
-		d.boxes = d.maxBoxes + 1
+		d.boxes = d.opt.MaxBoxes + 1
 		return b
 	}
 	// Merging hashes each box once for each dimension.
@@ -151,23 +156,30 @@ func (d *disjoiner) exclude(b, a Entry) Entry {
 	return Entry{Condition: d.possible(rest).Merge(), Decision: b.Decision}
 }
 
+// listOf puts entries into the paper's terms.
+func (d *disjoiner) listOf(run []runEntry) *entryList {
+	entries := make([]Entry, len(run))
+	for i, e := range run {
+		entries[i] = Entry{Condition: e.region, Decision: e.verdict.Kind.String() + " " + e.verdict.Key}
+	}
+	l := newEntryList(entries)
+	l.exclude, l.stopped = d.exclude, d.stopped
+	return l
+}
+
 // endRun settles the fate of the run's rules.
 func (d *disjoiner) endRun() {
 	if len(d.run) == 0 || d.stopped() {
 		return
 	}
-	earlier := space.NewIndex(d.decided)
+	l, earlier := d.listOf(d.run), space.NewIndex(d.decided)
 	d.work += len(d.decided)
-	entries := make([]Entry, len(d.run))
-	for i, e := range d.run {
-		entries[i] = Entry{Condition: e.region, Decision: e.verdict.Kind.String() + " " + e.verdict.Key}
-		earlier.Find(hullOf(e.region), 0, len(d.decided), func(j int) bool {
-			entries[i] = d.exclude(entries[i], Entry{Condition: d.decided[j : j+1]})
+	for i := range l.entries {
+		earlier.Find(l.hulls[i], 0, len(d.decided), func(j int) bool {
+			l.entries[i] = d.exclude(l.entries[i], Entry{Condition: d.decided[j : j+1]})
 			return d.stopped()
 		})
 	}
-	l := newEntryList(entries)
-	l.exclude, l.stopped = d.exclude, d.stopped
 	l.completeDetection()
 
 	for first := 0; first < len(d.run) && !d.stopped(); {
@@ -186,25 +198,29 @@ func (d *disjoiner) endRun() {
 
 // settle sets the fate of one rule from what is left of its verdicts.
 func (d *disjoiner) settle(before []runEntry, after []Entry) {
-	change := &d.changes[before[0].pos]
-	if slices.EqualFunc(before, after, func(b runEntry, a Entry) bool { return slices.EqualFunc(b.region, a.Condition, space.Box.Equal) }) {
-		return
-	}
-	for i, e := range after {
-		for _, box := range d.parted(e.Condition) {
-			change.Pieces = append(change.Pieces, Piece{box, before[i].verdict})
+	pos, unchanged := before[0].pos, true
+	for i, e := range before {
+		unchanged = unchanged && !e.inlined && slices.EqualFunc(e.region, after[i].Condition, space.Box.Equal)
+		for _, box := range d.parted(after[i].Condition) {
+			d.pieces[pos] = append(d.pieces[pos], Piece{box, e.verdict, e.origin})
 		}
 	}
-	d.boxes += len(change.Pieces)
-	change.Fate = Narrowed
-	if len(change.Pieces) == 0 {
+	switch change := &d.changes[pos]; {
+	case unchanged:
+	case len(d.pieces[pos]) == 0:
 		change.Fate = Absorbed
+	default:
+		change.Fate, change.Pieces = Narrowed, slices.Clone(d.pieces[pos])
+		d.boxes += len(change.Pieces)
 	}
 }
 
 // parted is a region as disjoint boxes. A rule's own boxes may overlap, as those of
 // "source or destination port" do.
 func (d *disjoiner) parted(region space.Region) space.Region {
+	if len(region) < 2 {
+		return region
+	}
 	var parted space.Region
 	index := space.NewIndex(region)
 	for i, box := range region {

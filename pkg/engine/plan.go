@@ -15,6 +15,11 @@ const (
 	// Disjoint is Pruned, rewritten so that no packet matches two deciding rules of
 	// a chain.
 	Disjoint Form = "disjoint"
+	// Allow is the paper's positive rewriting: each filtering base chain, with its jumps
+	// inlined, as disjoint accepts under a drop policy. Other chains are Disjoint.
+	Allow Form = "allow"
+	// Deny is the negative rewriting: drops and rejects under an accept policy.
+	Deny Form = "deny"
 )
 
 // RewriteOptions tunes Rewrite.
@@ -29,8 +34,8 @@ type Plan map[*ruleset.Chain]*ChainPlan
 
 // ChainPlan says what becomes of a chain's rules.
 type ChainPlan struct {
-	// Form is the form that the chain got. Fallback says why, if Disjoint was asked
-	// for and could not be had.
+	// Form is the form that the chain got. Fallback says why, if the form that was asked
+	// for could not be had.
 	Form     Form
 	Fallback string
 	// Context holds every packet that can enter the chain. A term that holds for all
@@ -38,6 +43,15 @@ type ChainPlan struct {
 	Context space.Box
 	// Changes has one entry for each rule, in order.
 	Changes []Change
+	// Policy is a base chain's new policy. Where it differs from the old one, Tail follows
+	// the rules and does what the old one did.
+	Policy ruleset.VerdictKind
+	Tail   []Piece
+	// Exceptions is the rules that keep an Allow or Deny chain from holding one kind of
+	// verdict alone, in order.
+	Exceptions []*ruleset.Rule
+	// Inlined says that no rule leads to the chain any more, and it is left out.
+	Inlined bool
 }
 
 // Fate is what becomes of a rule.
@@ -54,7 +68,7 @@ const (
 	Deleted
 	// Narrowed rules give way to their Pieces.
 	Narrowed
-	// Absorbed rules have no packet left that other rules do not decide.
+	// Absorbed rules have no packet left that other rules, or the policy, do not decide.
 	Absorbed
 )
 
@@ -72,6 +86,9 @@ type Change struct {
 type Piece struct {
 	Box     space.Box
 	Verdict ruleset.Verdict
+	// Origin is the rule that gave the verdict, perhaps in an inlined chain. It is nil for
+	// the policy.
+	Origin *ruleset.Rule
 }
 
 // Difference shows that two rulesets are not proved equal.

@@ -13,7 +13,7 @@ const defaultMaxBoxes = 20_000
 // Rewrite plans the corrected ruleset, given the report of an audit of rs. The plan
 // holds whatever named sets come to hold, and leaves other programs' rules alone.
 func Rewrite(ctx context.Context, rs *ruleset.Ruleset, report *Report, opt RewriteOptions) (Plan, error) {
-	if opt.Form != Pruned && opt.Form != Disjoint {
+	if !slices.Contains([]Form{Pruned, Disjoint, Allow, Deny}, opt.Form) {
 		return nil, fmt.Errorf("unknown form %q", opt.Form)
 	}
 	if opt.MaxBoxes <= 0 {
@@ -23,54 +23,104 @@ func Rewrite(ctx context.Context, rs *ruleset.Ruleset, report *Report, opt Rewri
 	if err != nil {
 		return nil, err
 	}
-	findings := make(map[*ruleset.Rule]*Finding, len(report.Findings))
+	w := &rewriter{ctx: ctx, opt: opt, program: p, findings: make(map[*ruleset.Rule]*Finding, len(report.Findings))}
 	for i, f := range report.Findings {
 		if f.Severity > Note {
-			findings[f.Ref.Rule] = &report.Findings[i]
+			w.findings[f.Ref.Rule] = &report.Findings[i]
 		}
 	}
 	plan := make(Plan, len(p.chains))
 	for _, c := range p.chains {
-		plan[c.ref.Chain] = prune(c, findings)
+		plan[c.ref.Chain] = &ChainPlan{}
 	}
-	if opt.Form == Disjoint {
-		inParallel(ctx, Options{}, p.chains, func(_ *search, c *chain) {
-			makeDisjoint(ctx, p, c, plan[c.ref.Chain], findings, opt.MaxBoxes)
-		})
-		for _, version := range p.needsReassembly().list() {
-			// Without any rule that tracks connections, the others would meet fragments.
-			if c, lost := lastTracker(p, plan, version); lost != nil {
-				findings[lost] = &Finding{Hold: HeldByConntrack}
-				plan[c.ref.Chain] = prune(c, findings)
-				makeDisjoint(ctx, p, c, plan[c.ref.Chain], findings, opt.MaxBoxes)
-			}
+	inParallel(ctx, Options{}, p.chains, func(_ *search, c *chain) { *plan[c.ref.Chain] = *w.planOf(c) })
+	for _, version := range p.needsReassembly().list() {
+		// Without any rule that tracks connections, the others would meet fragments.
+		if lost := lastTracker(p, plan, version); lost != nil {
+			w.findings[lost] = &Finding{Hold: HeldByConntrack}
+			inParallel(ctx, Options{}, p.chains, func(_ *search, c *chain) { *plan[c.ref.Chain] = *w.planOf(c) })
 		}
 	}
-	return plan, ctx.Err()
+	if ctx.Err() != nil {
+		return nil, ctx.Err()
+	}
+	if opt.Form == Allow || opt.Form == Deny {
+		dropInlined(p, plan)
+	}
+	return plan, nil
+}
+
+// rewriter is what the plans of all chains share.
+type rewriter struct {
+	ctx     context.Context
+	opt     RewriteOptions
+	program *program
+	// findings holds those above a note.
+	findings map[*ruleset.Rule]*Finding
+}
+
+// planOf gives a chain the form that was asked for or, failing that, the next simpler one.
+func (w *rewriter) planOf(c *chain) *ChainPlan {
+	plan := prune(c, w.findings)
+	if w.opt.Form == Pruned || chainOwner(c.ref) != nil || c.ref.Chain.Inline {
+		return plan
+	}
+	ip := familyVersions(c.ref.Table.Family) != 0
+	flat := w.opt.Form != Disjoint && c.policy != nil && baseOf(c).Type != "nat"
+	if !ip && (flat || len(plan.Changes) > 1) {
+		plan.Fallback = "nft cannot say \"any other protocol\" in the " + string(c.ref.Table.Family) + " family"
+		return plan
+	}
+	if flat {
+		plan.Fallback = fmt.Sprintf("its %s form outgrows the budget of %d boxes", w.opt.Form, w.opt.MaxBoxes)
+		if baseOf(c).PolicyUnknown {
+			plan.Fallback = "its policy is unknown"
+		} else if w.newDisjoiner(c, plan).flatten(plan, w.opt.Form); plan.Form == w.opt.Form {
+			plan.Fallback = ""
+			return plan
+		}
+	}
+	d := w.newDisjoiner(c, plan)
+	d.rewriteRules()
+	if d.endRun(); d.stopped() {
+		plan.Fallback = fmt.Sprintf("its disjoint form outgrows the budget of %d boxes", w.opt.MaxBoxes)
+		return plan
+	}
+	plan.Form, plan.Changes = Disjoint, d.changes
+	return plan
 }
 
 // lastTracker is a rule that turns connection tracking on for an IP version, if the plan
 // leaves none that does.
-func lastTracker(p *program, plan Plan, version uint64) (in *chain, lost *ruleset.Rule) {
+func lastTracker(p *program, plan Plan, version uint64) (lost *ruleset.Rule) {
 	tracks := func(piece Piece) bool {
 		return !piece.Box.Get(ruleset.State).Equal(anyPacket.Get(ruleset.State))
 	}
 	for _, c := range p.chains {
+		// A chain that may be inlined is not counted on.
+		stays := !slices.ContainsFunc(c.bases, func(base *chain) bool {
+			return base != c && (plan[base.ref.Chain].Form == Allow || plan[base.ref.Chain].Form == Deny)
+		})
 		for _, change := range plan[c.ref.Chain].Changes {
 			switch {
-			case !change.Rule.Conntrack || change.Fate == Deleted || !versionsOf(c.ref.Table).has(version):
-			case change.Fate == Kept || change.Fate == Ordered || slices.ContainsFunc(change.Pieces, tracks):
-				return nil, nil
-			default:
-				in, lost = c, change.Rule
+			case change.Fate == Deleted || !versionsOf(c.ref.Table).has(version):
+			case change.Rule.Conntrack && change.Fate == Ordered:
+				return nil
+			case stays && (change.Rule.Conntrack && change.Fate == Kept || slices.ContainsFunc(change.Pieces, tracks)):
+				return nil
+			case change.Rule.Conntrack:
+				lost = change.Rule
 			}
 		}
 	}
-	return in, lost
+	return lost
 }
 
 func prune(c *chain, findings map[*ruleset.Rule]*Finding) *ChainPlan {
 	plan := &ChainPlan{Form: Pruned, Context: hullOf(c.context), Changes: make([]Change, len(c.ref.Chain.Rules))}
+	if c.policy != nil {
+		plan.Policy = c.policy.kind
+	}
 	for i, r := range c.ref.Chain.Rules {
 		plan.Changes[i] = Change{Rule: r, Fate: Kept}
 		if f := findings[r]; f != nil && f.Removable {
