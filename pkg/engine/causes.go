@@ -100,17 +100,27 @@ type taking struct {
 	example *Packet
 }
 
-// findTaker looks for the earliest wanted verdict that takes a packet which would
-// match r. If strict, the packet must be ordinary, and no unknown match may have a
-// say in where it ends.
-func (q *search) findTaker(p *program, r *rule, strict bool, wanted func(*arm) bool) (found *taking) {
+// takenHow says which packets count as taken from a rule.
+type takenHow int
+
+const (
+	// ordinaryTaken: ordinary ones that match it, with no unknown match having a say.
+	ordinaryTaken takenHow = iota
+	// matchingTaken: any that match it when they are taken.
+	matchingTaken
+	// anyPacketTaken: any that match it in the fields that no rule writes.
+	anyPacketTaken
+)
+
+// findTaker looks for the earliest wanted verdict that takes a packet from r.
+func (q *search) findTaker(p *program, r *rule, how takenHow, wanted func(*arm) bool) (found *taking) {
 	for _, own := range r.matches() {
 		q.findRoute(p, r.chain, own.box, func(rt route) bool {
-			t := takerSearch{search: q, program: p, strict: strict, wanted: wanted, box: rt.box}
-			if both, ok := rt.box.Intersect(own.box); ok && r.ownWrites == 0 {
+			t := takerSearch{search: q, program: p, strict: how == ordinaryTaken, wanted: wanted, box: rt.box}
+			if both, ok := rt.box.Intersect(own.box); ok && r.ownWrites == 0 && how != anyPacketTaken {
 				t.box = both
 			}
-			if strict {
+			if how == ordinaryTaken {
 				t.box = ordinary(t.box)
 			}
 			hops := append([]*clause{own}, rt.hops...)

@@ -100,10 +100,10 @@ func (a *auditor) explainShadowed(q *search, r *rule, f *Finding) {
 	cover, agreed := q.smallCover(nil, r, reached, func(taker *arm) bool { return alive(taker) && agrees(taker) })
 	var conflict *taking
 	if agreed {
-		conflict = q.begin(nil).findTaker(a.today, r, true, func(taker *arm) bool { return alive(taker) && !agrees(taker) })
+		conflict = q.begin(nil).findTaker(a.today, r, ordinaryTaken, func(taker *arm) bool { return alive(taker) && !agrees(taker) })
 	} else {
 		cover, _ = q.smallCover(nil, r, reached, alive)
-		conflict = q.begin(nil).findTaker(a.today, r, false, func(taker *arm) bool { return !agrees(taker) && slices.Contains(cover, taker) })
+		conflict = q.begin(nil).findTaker(a.today, r, matchingTaken, func(taker *arm) bool { return !agrees(taker) && slices.Contains(cover, taker) })
 	}
 
 	f.Reason = SameDecision
@@ -114,10 +114,10 @@ func (a *auditor) explainShadowed(q *search, r *rule, f *Finding) {
 			cover = append(cover, conflict.taker)
 		}
 	} else {
-		shown = q.begin(nil).findTaker(a.today, r, false, func(taker *arm) bool { return slices.Contains(cover, taker) })
-		if shown == nil {
+		shown = q.begin(nil).findTaker(a.today, r, matchingTaken, func(taker *arm) bool { return slices.Contains(cover, taker) })
+		for how := matchingTaken; how <= anyPacketTaken && shown == nil; how++ {
 			// The cover proves the finding, though other rules take its packets first.
-			shown = q.begin(nil).findTaker(a.today, r, false, alive)
+			shown = q.begin(nil).findTaker(a.today, r, how, alive)
 		}
 		if at := slices.IndexFunc(cover, func(taker *arm) bool { return !agrees(taker) }); at >= 0 {
 			f.Conflict = &cover[at].ref

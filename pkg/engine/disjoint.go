@@ -167,6 +167,18 @@ func (d *disjoiner) listOf(run []runEntry) *entryList {
 	return l
 }
 
+// part makes a list disjoint. nft cannot test for a later fragment that port tests do not
+// misread, so the pieces for later fragments must stay below the rules with ports. Algorithm 4
+// hands packets down the list; Algorithm 1 does not.
+func (d *disjoiner) part(l *entryList) {
+	fragments := d.frame.Get(ruleset.Fragment)
+	if slices.ContainsFunc(l.hulls, func(b space.Box) bool { return !b.Get(ruleset.Fragment).Contains(fragments) }) {
+		l.detection()
+	} else {
+		l.completeDetection()
+	}
+}
+
 // endRun settles the fate of the run's rules.
 func (d *disjoiner) endRun() {
 	if len(d.run) == 0 || d.stopped() {
@@ -180,7 +192,7 @@ func (d *disjoiner) endRun() {
 			return d.stopped()
 		})
 	}
-	l.completeDetection()
+	d.part(l)
 
 	for first := 0; first < len(d.run) && !d.stopped(); {
 		end := first + 1

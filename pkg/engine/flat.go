@@ -96,7 +96,7 @@ func (d *disjoiner) lift(c *chain) ([]runEntry, bool) {
 		all = append(all, entries...)
 	}
 	l := d.listOf(all)
-	l.completeDetection()
+	d.part(l)
 	decided := []runEntry{}
 	for i, e := range all {
 		if e.region = l.entries[i].Condition; len(e.region) > 0 && e.verdict.Kind != ruleset.Return {
@@ -111,7 +111,9 @@ func (d *disjoiner) lift(c *chain) ([]runEntry, bool) {
 // meet a later rule. It returns the rules that keep the form from being pure.
 func (d *disjoiner) leaveTo(policy ruleset.VerdictKind) (exceptions []*ruleset.Rule) {
 	// Plain rules after a piece are disjoint from it, up to the first rule that writes.
-	var inTheWay, plainAhead space.Region
+	// A piece for later fragments also takes those that port tests misread.
+	var inTheWay, plainAhead, misreadAhead space.Region
+	misread := space.Of(ruleset.LaterMisread)
 	lowered := func(b space.Box) space.Region { return d.program.dims.lower(space.Region{b}, false) }
 	for pos := range slices.Backward(d.changes) {
 		change := &d.changes[pos]
@@ -126,18 +128,27 @@ func (d *disjoiner) leaveTo(policy ruleset.VerdictKind) (exceptions []*ruleset.R
 			}
 			continue
 		}
-		whole := len(d.pieces[pos])
-		pieces := slices.DeleteFunc(d.pieces[pos], func(p Piece) bool {
-			return p.Verdict.Kind == policy && !slices.ContainsFunc(lowered(p.Box), inTheWay.Overlaps)
-		})
-		for _, p := range pieces {
+		var pieces []Piece
+		changed := false
+		for _, p := range slices.Backward(d.pieces[pos]) {
+			if p.Verdict.Kind == policy && !slices.ContainsFunc(lowered(p.Box), inTheWay.Overlaps) {
+				if changed = true; !misreadAhead.Overlaps(p.Box) {
+					continue
+				}
+				p.Box = p.Box.With(ruleset.Fragment, misread)
+			}
+			pieces = append(pieces, p)
+			if p.Box.Get(ruleset.Fragment).Equal(space.Of(ruleset.Later)) {
+				misreadAhead = append(misreadAhead, p.Box.With(ruleset.Fragment, misread))
+			}
 			plainAhead = append(plainAhead, lowered(p.Box)...)
 			if p.Origin != nil && (p.Verdict.Kind == policy || p.Verdict.Kind != ruleset.Accept && (policy == ruleset.Drop || !refuses(p.Verdict.Kind))) {
 				exceptions = append(exceptions, p.Origin)
 			}
 		}
+		slices.Reverse(pieces)
 		switch {
-		case len(pieces) == whole:
+		case !changed:
 		case len(pieces) == 0:
 			change.Fate, change.Pieces = Absorbed, nil
 		default:

@@ -30,9 +30,7 @@ func Exclusion(b, a Entry) Entry {
 // two entries overlap, with the entries that nothing is left of marked Shadowed.
 func Detection(entries []Entry) []Entry {
 	l := newEntryList(entries)
-	for i := range l.entries {
-		l.excludeFromLater(i, func(Entry, Entry) bool { return true })
-	}
+	l.detection()
 	return l.entries
 }
 
@@ -108,6 +106,12 @@ func (l *entryList) testRedundancy(i int) bool {
 		}
 		return len(rest.Condition) == 0
 	})
+}
+
+func (l *entryList) detection() {
+	for i := range l.entries {
+		l.excludeFromLater(i, func(Entry, Entry) bool { return true })
+	}
 }
 
 func (l *entryList) completeDetection() {
