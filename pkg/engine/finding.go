@@ -19,6 +19,9 @@ type Options struct {
 	// Interfaces, if not nil, is the host's interface names, and turns on
 	// UnknownInterface.
 	Interfaces []string
+	// Editable, if set, picks the chains that may change. No finding in another is removable,
+	// and no removable one needs it.
+	Editable func(chain Ref) bool
 }
 
 // Ref names a rule. With a nil Rule it names a chain, or a base chain's policy.
@@ -106,6 +109,8 @@ const (
 	HeldByIndex Hold = "interface-index"
 	// HeldByInline: it stands in an anonymous chain, which has no name to edit it by.
 	HeldByInline Hold = "inline-chain"
+	// HeldByScope: Options.Editable leaves its chain out.
+	HeldByScope Hold = "scope"
 	// HeldByBudget: the proof that it can go ran out of budget.
 	HeldByBudget Hold = "budget"
 )

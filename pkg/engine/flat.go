@@ -160,7 +160,8 @@ func (d *disjoiner) leaveTo(policy ruleset.VerdictKind) (exceptions []*ruleset.R
 }
 
 // dropInlined marks the chains that only inlined jumps led to.
-func dropInlined(p *program, plan Plan) {
+func (w *rewriter) dropInlined(plan Plan) {
+	p := w.program
 	needed := map[*chain]bool{}
 	var need func(*chain)
 	need = func(c *chain) {
@@ -179,7 +180,7 @@ func dropInlined(p *program, plan Plan) {
 	}
 	for _, c := range p.chains {
 		declaresMap := slices.ContainsFunc(c.ref.Table.Declarations, func(d ruleset.Declaration) bool { return d.Kind == "map" })
-		if c.policy != nil || c.open || len(c.bases) == 0 || declaresMap || chainOwner(c.ref) != nil || isBlank(c.ref.Chain) {
+		if c.policy != nil || c.open || len(c.bases) == 0 || declaresMap || !w.reshapes(c) || isBlank(c.ref.Chain) {
 			need(c)
 		}
 	}

@@ -25,6 +25,8 @@ const (
 // RewriteOptions tunes Rewrite.
 type RewriteOptions struct {
 	Form Form
+	// Reshapes, if set, picks the chains that get Form. The others are Pruned.
+	Reshapes func(chain Ref) bool
 	// MaxBoxes is the number of boxes that one chain may grow to; 0 is the default.
 	MaxBoxes int
 }

@@ -58,6 +58,8 @@ func (a *auditor) settle(q *search, r *rule, f *Finding, standsAlone bool, refut
 		f.Hold = HeldByOwner
 	case f.Kind != Redundant && !a.gone[r.id]:
 		f.Hold = HeldByEffect
+	case a.opt.Editable != nil && !a.opt.Editable(r.chain.ref):
+		f.Hold = HeldByScope
 	case r.ref.Chain.Inline:
 		f.Hold = HeldByInline
 	case len(f.Sets) > 0:

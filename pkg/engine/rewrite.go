@@ -45,7 +45,7 @@ func Rewrite(ctx context.Context, rs *ruleset.Ruleset, report *Report, opt Rewri
 		return nil, ctx.Err()
 	}
 	if opt.Form == Allow || opt.Form == Deny {
-		dropInlined(p, plan)
+		w.dropInlined(plan)
 	}
 	return plan, nil
 }
@@ -59,10 +59,14 @@ type rewriter struct {
 	findings map[*ruleset.Rule]*Finding
 }
 
+func (w *rewriter) reshapes(c *chain) bool {
+	return w.opt.Form != Pruned && chainOwner(c.ref) == nil && !c.ref.Chain.Inline && (w.opt.Reshapes == nil || w.opt.Reshapes(c.ref))
+}
+
 // planOf gives a chain the form that was asked for or, failing that, the next simpler one.
 func (w *rewriter) planOf(c *chain) *ChainPlan {
 	plan := prune(c, w.findings)
-	if w.opt.Form == Pruned || chainOwner(c.ref) != nil || c.ref.Chain.Inline {
+	if !w.reshapes(c) {
 		return plan
 	}
 	ip := familyVersions(c.ref.Table.Family) != 0
