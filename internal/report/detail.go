@@ -34,6 +34,7 @@ var holds = map[engine.Hold]string{
 	engine.HeldByFragments: "it matters on kernels that read ports from later fragments",
 	engine.HeldByIndex:     "the proof fails if an interface is made anew, since iif and oif keep the old index",
 	engine.HeldByInline:    "it stands in an anonymous chain, which cannot be edited by name",
+	engine.HeldByScope:     "its chain is not among those chosen to change",
 	engine.HeldByBudget:    "the proof that it can go ran out of budget (--budget raises it)",
 }
 
