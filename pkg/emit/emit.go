@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"example.com/mirage-agent/pkg/engine"
 	"example.com/mirage-agent/pkg/ruleset"
@@ -42,29 +43,25 @@ type Result struct {
 func Corrected(ctx context.Context, rs *ruleset.Ruleset, opt Options) (*Result, error) {
 	opt.Form, opt.Syntax = cmp.Or(opt.Form, engine.Disjoint), cmp.Or(opt.Syntax, ruleset.SyntaxNft)
 	switch {
-	case opt.Form != engine.Disjoint && opt.Form != engine.Pruned:
-		return nil, fmt.Errorf("unknown form %q: use disjoint or pruned", opt.Form)
 	case opt.Syntax != ruleset.SyntaxNft && opt.Syntax != ruleset.SyntaxIptables:
 		return nil, fmt.Errorf("unknown syntax %q: use nft or iptables", opt.Syntax)
 	case opt.Syntax == ruleset.SyntaxIptables && opt.Form != engine.Pruned:
-		return nil, errors.New("--syntax iptables needs --form pruned: disjoint rules are written for nft only")
+		return nil, errors.New("--syntax iptables needs --form pruned: the other forms are written for nft only")
 	}
-	report, err := engine.Audit(ctx, rs, opt.Engine)
+	j, err := begin(ctx, rs, opt)
 	if err != nil {
 		return nil, err
 	}
-	plan, err := engine.Rewrite(ctx, rs, report, engine.RewriteOptions{Form: engine.Pruned})
-	if err != nil {
+	if j.Plan, err = engine.Rewrite(ctx, rs, j.Report, engine.RewriteOptions{Form: engine.Pruned}); err != nil {
 		return nil, err
 	}
-	j := &job{input: rs, opt: opt, Result: Result{Report: report, Plan: plan}}
 	switch {
 	case opt.Syntax == ruleset.SyntaxIptables:
 		err = j.prunedIptables(ctx)
 	case opt.Form == engine.Pruned:
 		err = j.prunedNft(ctx)
 	default:
-		err = j.disjoint(ctx)
+		err = j.reshapedScript(ctx)
 	}
 	if err != nil {
 		return nil, err
@@ -72,11 +69,24 @@ func Corrected(ctx context.Context, rs *ruleset.Ruleset, opt Options) (*Result, 
 	return &j.Result, nil
 }
 
-// job is one call of Corrected. Its Text is set only once it is proved.
+// job is one call of Corrected or Edits. Its Text is set only once it is proved.
 type job struct {
 	input *ruleset.Ruleset
 	opt   Options
 	Result
+	// reshapes, if set, picks the chains that get the form.
+	reshapes func(chain engine.Ref) bool
+	// setbacks is the chains that must stay pruned, and why.
+	setbacks map[*ruleset.Chain]string
+}
+
+// begin audits the input.
+func begin(ctx context.Context, rs *ruleset.Ruleset, opt Options) (*job, error) {
+	if !slices.Contains([]engine.Form{engine.Disjoint, engine.Pruned, engine.Allow, engine.Deny}, opt.Form) {
+		return nil, fmt.Errorf("unknown form %q: use disjoint, pruned, allow or deny", opt.Form)
+	}
+	report, err := engine.Audit(ctx, rs, opt.Engine)
+	return &job{input: rs, opt: opt, Result: Result{Report: report}, reshapes: opt.Engine.Editable}, err
 }
 
 func (j *job) warn(pos ruleset.Pos, format string, args ...any) {

@@ -58,7 +58,7 @@ func (j *job) acceptScript(ctx context.Context, s *script) error {
 	var input, output ruleset.Ruleset
 	originals := map[*ruleset.Chain]*ruleset.Chain{}
 	for _, t := range j.input.Tables {
-		switch at := slices.IndexFunc(s.tables, func(w writtenTable) bool { return w.Table == t }); {
+		switch at := slices.IndexFunc(s.tables, func(w *renderedTable) bool { return w.Table == t }); {
 		case at >= 0:
 			restoreNames(parsed.Tables[at], s.tables[at].chainNames)
 			input.Tables = append(input.Tables, s.premise(t, originals))

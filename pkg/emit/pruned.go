@@ -21,7 +21,7 @@ func (j *job) prunedNft(ctx context.Context) error {
 		}
 		j.warn(ruleset.Pos{Source: file.Name}, "written anew, since the rules cannot just be cut out: %v", err)
 	}
-	s, err := writeScript(j.input, j.Plan, engine.Pruned)
+	s, err := writeScript(j.input, render(j.input, j.Plan), engine.Pruned)
 	if err != nil {
 		return err
 	}

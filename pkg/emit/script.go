@@ -16,19 +16,11 @@ type script struct {
 	text strings.Builder
 	plan engine.Plan
 	// tables is the input's tables that the script holds, in its order.
-	tables []writtenTable
-	// unspelled is the chains with a piece that nft cannot express, and why not.
-	unspelled map[*ruleset.Chain]string
+	tables []*renderedTable
 }
 
-type writtenTable struct {
-	*ruleset.Table
-	// chainNames maps the input's names to the script's.
-	chainNames map[string]string
-}
-
-func writeScript(rs *ruleset.Ruleset, plan engine.Plan, form engine.Form) (*script, error) {
-	s := &script{plan: plan, unspelled: map[*ruleset.Chain]string{}}
+func writeScript(rs *ruleset.Ruleset, r *rendering, form engine.Form) (*script, error) {
+	s := &script{plan: r.plan}
 	s.header(rs, form)
 	names := tableNames(rs.Tables)
 	anyWork := slices.ContainsFunc(rs.Tables, func(t *ruleset.Table) bool { return !t.Held && !idle(t) })
@@ -40,7 +32,7 @@ func writeScript(rs *ruleset.Ruleset, plan engine.Plan, form engine.Form) (*scri
 		case idle(t) && anyWork:
 			s.remark(0, fmt.Sprintf("Table %s %s of %s is left out: it does nothing.", t.Family, t.Name, t.Backend))
 		default:
-			if err := s.table(writtenTable{t, chainNames(t)}, names[t]); err != nil {
+			if err := s.table(r.tables[t], names[t]); err != nil {
 				return nil, err
 			}
 		}
@@ -86,7 +78,7 @@ func (s *script) gap() {
 	}
 }
 
-func (s *script) table(t writtenTable, name string) error {
+func (s *script) table(t *renderedTable, name string) error {
 	s.tables = append(s.tables, t)
 	if s.widens(t.Table) {
 		s.remark(0, "Like those of ip6tables-nft, these port and ICMP tests may read the data of a")
@@ -103,15 +95,18 @@ func (s *script) table(t writtenTable, name string) error {
 	}
 	for _, c := range t.Chains {
 		s.gap()
-		if err := s.chain(t, c); err != nil {
+		if s.plan[c].Inlined {
+			s.remark(1, fmt.Sprintf("Chain %q is left out: its rules stand in the chains that led to it.", c.Name))
+		} else if err := s.chain(t, c); err != nil {
 			return err
 		}
 	}
+	s.newChains(t)
 	s.line(0, "}")
 	return nil
 }
 
-func (s *script) chain(t writtenTable, c *ruleset.Chain) error {
+func (s *script) chain(t *renderedTable, c *ruleset.Chain) error {
 	plan, name := s.plan[c], t.chainNames[c.Name]
 	if name != c.Name {
 		s.remark(1, fmt.Sprintf("Renamed from %q, which nft does not accept.", c.Name))
@@ -124,19 +119,28 @@ func (s *script) chain(t writtenTable, c *ruleset.Chain) error {
 		s.line(2, comment)
 	}
 	if c.Base != nil {
-		hook, err := hookLine(c)
+		hook, err := hookLine(c, plan.Policy)
 		if err != nil {
 			return err
 		}
 		s.line(2, hook)
 	}
-	for _, change := range plan.Changes {
-		if err := s.change(t, c, change); err != nil {
+	for _, p := range t.passages[c] {
+		if err := s.passage(t, c, p); err != nil {
 			return err
 		}
 	}
 	s.line(1, "}")
 	return nil
+}
+
+func (s *script) newChains(t *renderedTable) {
+	for _, c := range t.newChains {
+		s.gap()
+		s.line(1, "chain "+c.Name+" {")
+		s.lines(c.Lines)
+		s.line(1, "}")
+	}
 }
 
 // comment spells a comment statement. Text that nft cannot store as it is goes into
@@ -152,7 +156,7 @@ func (s *script) comment(text string) string {
 // unknownPolicy is false for nat chains, since iptables lets none of them drop.
 func unknownPolicy(base *ruleset.Base) bool { return base.PolicyUnknown && base.Type != "nat" }
 
-func hookLine(c *ruleset.Chain) (string, error) {
+func hookLine(c *ruleset.Chain, policy ruleset.VerdictKind) (string, error) {
 	base := c.Base
 	if unknownPolicy(base) {
 		return "", &ruleset.Error{Pos: c.Pos, Cause: fmt.Sprintf(
@@ -173,5 +177,9 @@ func hookLine(c *ruleset.Chain) (string, error) {
 	} else if len(devices) > 1 {
 		hook += " devices = { " + strings.Join(devices, ", ") + " }"
 	}
-	return fmt.Sprintf("type %s hook %s priority %d; policy %s;", base.Type, hook, base.Priority, base.Policy), nil
+	line := fmt.Sprintf("type %s hook %s priority %d; policy %s;", base.Type, hook, base.Priority, policy)
+	if base.Offload {
+		line += " flags offload;"
+	}
+	return line, nil
 }
