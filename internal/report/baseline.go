@@ -47,8 +47,11 @@ func ReadBaseline(r io.Reader) (Baseline, error) {
 // Mark sets Baseline in the findings that b holds. One that got more severe is new.
 func (b Baseline) Mark(a *Audit) {
 	for i := range a.Findings {
-		f := &a.Findings[i]
-		severity, known := b[f.ID]
-		f.Baseline = known && f.Severity <= severity
+		a.Findings[i].Baseline = b.holds(&a.Findings[i])
 	}
+}
+
+func (b Baseline) holds(f *Finding) bool {
+	severity, known := b[f.ID]
+	return known && f.Severity <= severity
 }

@@ -6,6 +6,8 @@ package report
 
 import (
 	"fmt"
+	"regexp"
+	"strings"
 
 	"example.com/mirage-agent/pkg/engine"
 	"example.com/mirage-agent/pkg/ruleset"
@@ -55,6 +57,8 @@ type Finding struct {
 	Owner      *Owner   `json:"owner,omitempty"`
 	Message    string   `json:"message"`
 	Fix        string   `json:"fix"`
+	// IgnoreReason is what follows mirage:ignore, in the findings that it silences.
+	IgnoreReason string `json:"ignore_reason,omitempty"`
 }
 
 // Owner is the program that manages a rule, and where its rules are changed.
@@ -108,7 +112,7 @@ func New(rs *ruleset.Ruleset, result *engine.Report) *Audit {
 			DecidingExact: result.DecidingExact,
 		},
 		Findings:  convert(result.Findings, b.finding),
-		Ignored:   convert(result.Ignored, b.finding),
+		Ignored:   convert(result.Ignored, b.ignored),
 		Opaque:    convert(result.Opaque, b.cite),
 		Undecided: convert(result.Undecided, b.cite),
 		Warnings: convert(rs.Warnings, func(w ruleset.Warning) Warning {
@@ -156,6 +160,18 @@ func (b builder) finding(from engine.Finding) Finding {
 	f.Message, f.Fix = f.message(), f.fix()
 	return f
 }
+
+func (b builder) ignored(from engine.Finding) Finding {
+	f := b.finding(from)
+	if rule := from.Ref.Rule; rule != nil {
+		if m := ignoreReason.FindStringSubmatch(rule.Comment + "\n" + rule.Remark); m != nil {
+			f.IgnoreReason = validText(strings.TrimSpace(m[1]))
+		}
+	}
+	return f
+}
+
+var ignoreReason = regexp.MustCompile(`mirage:ignore[ \t\r:]+([^ \t\r\n:].*)`)
 
 // maxCitedText keeps a report linear in its input when one rule with a huge set
 // is the cause of thousands of findings.

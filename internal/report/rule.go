@@ -3,6 +3,7 @@ package report
 import (
 	"fmt"
 	"strconv"
+	"strings"
 
 	"example.com/mirage-agent/pkg/engine"
 	"example.com/mirage-agent/pkg/ruleset"
@@ -64,6 +65,9 @@ func (r *Rule) Place() string {
 	}
 	return place
 }
+
+// oneLine is the rule's text without its layout, in about limit bytes at most.
+func (r *Rule) oneLine(limit int) string { return shorten(strings.Join(words(r.Text), " "), limit) }
 
 // number names a live rule as the tool that would delete it does.
 func (r *Rule) number() string {

@@ -106,7 +106,7 @@ func (p *printer) heading(r *Rule, color, label, message string) {
 }
 
 func (p *printer) ruleText(r *Rule) {
-	p.line("    ", Escape(shorten(strings.Join(words(r.Text), " "), maxRuleText)))
+	p.line("    ", Escape(r.oneLine(maxRuleText)))
 }
 
 func (p *printer) group(g *group) {
