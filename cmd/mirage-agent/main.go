@@ -87,7 +87,7 @@ Exit status: 0 clean, 1 findings, 2 bad input or failure, 3 some rule is undecid
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w (see %s --help)", err, cmd.CommandPath())
 	})
-	root.AddCommand(newAudit("audit"), newEmit(), newExplain())
+	root.AddCommand(newAudit("audit"), newEmit(), newCompare(), newTrace(), newExplain())
 	return root
 }
 

@@ -17,6 +17,11 @@ type source struct {
 
 func (s *source) addFlags(cmd *cobra.Command) {
 	cmd.Flags().StringArrayVarP(&s.files, "file", "f", nil, "read this `file`, or - for standard input, not the live firewall (repeatable)")
+	s.addReadingFlags(cmd)
+}
+
+// addReadingFlags is addFlags for a command that names its files otherwise.
+func (s *source) addReadingFlags(cmd *cobra.Command) {
 	cmd.Flags().StringArrayVarP(&s.includeDirs, "include-dir", "I", nil, "look for nft includes in this `folder` (repeatable)")
 	addBudget(cmd, &s.engine.Budget)
 }

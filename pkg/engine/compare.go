@@ -24,25 +24,28 @@ const (
 	OtherEffects
 )
 
-// Divergence is packets whose outcome changes, by the same rule on each side.
+// Divergence is packets whose outcome changes in the same way.
 type Divergence struct {
 	Shift Shift
-	// Uncertain says that the change hangs on an unknown match that only one side has,
-	// so that there may be none.
+	// Uncertain says that there may be no change: it hangs on an unknown match that only
+	// one side has, or on something that is not understood. A match that both sides have
+	// is taken to answer either way.
 	Uncertain bool
 	// Family is Inet for IPv4 and IPv6 packets. Device is set in the hooks of a device.
 	Family ruleset.Family
 	Hook   ruleset.Hook
 	Device string
-	// Region is disjoint boxes over the fields of package ruleset, within Context: the
-	// packets that can come to the hook.
+	// Region is boxes over the fields of package ruleset, which may overlap. They lie within
+	// Context: the packets that can come to the hook.
 	Region  space.Region
 	Context space.Box
 	// Old and New are the ways of one of the packets.
 	Old, New Way
-	// OldEffect and NewEffect, for OtherEffects, are the first effects that differ. One
-	// is nil if its side has no more.
+	// OldEffect and NewEffect, for OtherEffects, are the first effects on those ways that
+	// differ. One is nil if its side has no more.
 	OldEffect, NewEffect *Ref
+	// OldRules and NewRules are the deciders, or those effects, of all the packets.
+	OldRules, NewRules []Ref
 }
 
 // Comparison is all that changes between two rulesets.
@@ -63,70 +66,65 @@ func (c *Comparison) Equal() bool { return len(c.Divergences) == 0 && c.Reassemb
 // The proof of Equal clears all packets but those that meet a changed rule. Those are
 // then traced through both sides.
 func Compare(ctx context.Context, a, b *ruleset.Ruleset, opt Options) (*Comparison, error) {
+	return CompareIn(ctx, "", a, b, opt)
+}
+
+// CompareIn is Compare for the hooks of one family, such as IP for the IPv4 packets in ip
+// and inet tables. The empty family is all.
+func CompareIn(ctx context.Context, family ruleset.Family, a, b *ruleset.Ruleset, opt Options) (*Comparison, error) {
 	old, updated, err := compileBoth(a, b, 0)
 	if err != nil {
 		return nil, err
 	}
-	result := &Comparison{Reassembly: loneTracker(old, updated)}
-	suspects := pairUp(newSearch(ctx, opt), old, updated).suspects(ctx, opt, old)
-
-	c := comparer{search: newSearch(ctx, opt).begin(nil), histories: newHistories(old.dims), groups: map[divergenceKey]*group{}}
-	for _, s := range suspects {
-		c.compareAt([2]passage{old.passageOf(s.place), updated.passageOf(s.place)}, s.region, old.tracked|updated.tracked)
+	q := newSearch(ctx, opt)
+	pairs := pairUp(q, old, updated)
+	suspects := pairs.suspects(ctx, opt, old, updated)
+	hs, watched := newHistories(old.dims), map[*effect]bool{}
+	for {
+		c := comparer{search: q, histories: hs, programs: [2]*program{old, updated}, buckets: buckets{pairing: pairs}}
+		for _, s := range suspects {
+			if family == "" || slices.Contains(familiesIn(family), s.family) {
+				c.compareAt(s)
+			}
+		}
+		// A limit that has found another partner than in the proof must have that one for
+		// all its packets, also for those that the proof has cleared.
+		if strays := c.buckets.strays(watched); len(strays) > 0 && c.err == nil {
+			suspects.addUsers(q, strays, old.written, old, updated)
+			continue
+		}
+		result := &Comparison{Divergences: q.divergences(c.groups.list)}
+		if family != "" {
+			old.tracked, updated.tracked = old.tracked&familyVersions(family), updated.tracked&familyVersions(family)
+		}
+		result.Reassembly = loneTracker(old, updated)
+		return result, cmp.Or(ctx.Err(), c.err)
 	}
-	err = c.failure()
-	c.begin(nil)
-	for _, g := range c.order {
-		g.Region = raise(c.tidy(g.Region))
-		result.Divergences = append(result.Divergences, g.Divergence)
-	}
-	slices.SortStableFunc(result.Divergences, func(x, y Divergence) int { return cmp.Compare(x.Shift, y.Shift) })
-	return result, cmp.Or(err, c.failure())
 }
 
 type comparer struct {
 	*search
 	*histories
-	groups map[divergenceKey]*group
-	order  []*group
-}
-
-type divergenceKey struct {
-	place
-	shift     Shift
-	uncertain bool
-	refs      [2]Ref
-	verdicts  [2]ruleset.Verdict
-}
-
-type group struct {
-	Divergence
-	// rank is how lifelike the example is.
-	rank int
+	programs [2]*program
+	buckets  buckets
+	groups   groups
+	err      error
 }
 
 // pairOfEnds is packets with their outcome on each side. Their box is the second's.
 type pairOfEnds [2]traveller
 
-func (c *comparer) compareAt(ways [2]passage, suspects space.Region, tracked versions) {
-	at, straddles := ways[0].place, straddlesNAT(ways[:]...)
+func (c *comparer) compareAt(s suspicion) {
+	c.begin(nil)
+	ways := []passage{c.programs[0].passageOf(s.place), c.programs[1].passageOf(s.place)}
+	straddles := straddlesNAT(ways...)
 	flows := [2]*flow{newFlow(c.search, c.histories, ways[0], straddles), newFlow(c.search, c.histories, ways[1], straddles)}
-	// A suspect is given as its chain sees it, which may not be how it arrived.
-	var changing fields
-	for _, way := range ways {
-		for _, base := range way.chains {
-			if baseOf(base).Type == "nat" && len(base.rules) > 0 || straddles {
-				changing |= at.translation("").writes
-			}
-			if way.beforeConntrack(base) && base.reads&conntrackFields != 0 {
-				changing |= conntrackFields
-			}
-		}
-	}
-	for i, box := range suspects {
+	changing := ways[0].changesOnTheWay(straddles) | ways[1].changesOnTheWay(straddles)
+	suspects := make(space.Region, len(s.region))
+	for i, box := range s.region {
 		suspects[i] = forget(box, changing)
 	}
-	arriving := at.arrivals(tracked)
+	arriving := s.arrivals(c.programs[0].tracked|c.programs[1].tracked, ways...)
 
 	var ends []pairOfEnds
 	for _, box := range c.tidy(suspects.Intersect(arriving)) {
@@ -134,133 +132,63 @@ func (c *comparer) compareAt(ways [2]passage, suspects space.Region, tracked ver
 			flows[1].run(before.box, func(after traveller) { ends = append(ends, pairOfEnds{before, after}) })
 		})
 	}
-	lone := func(d space.Dim) bool { return d >= firstUnknown && flows[0].asked[d] != flows[1].asked[d] }
-	c.sortOut(at, hullOf(arriving), ends, lone)
+	unfinished := c.failure()
+	c.begin(nil)
+	c.sortOut(s.place, hullOf(arriving), ends, unfinished == nil, func(d space.Dim) bool {
+		return d >= firstUnknown && (c.guesses[d] || flows[0].asked[d] != flows[1].asked[d])
+	})
+	c.err = cmp.Or(c.err, unfinished, c.failure())
 }
 
 // sortOut files the packets whose outcomes differ. A difference is certain for the
-// packets that have it whatever the lone unknowns answer.
-func (c *comparer) sortOut(at place, arriving space.Box, ends []pairOfEnds, lone func(space.Dim) bool) {
+// packets that have it whatever the lone unknowns answer, which only all ends can tell.
+func (c *comparer) sortOut(at place, arriving space.Box, ends []pairOfEnds, complete bool, lone func(space.Dim) bool) {
 	boxes := make(space.Region, len(ends))
-	keys := make([]divergenceKey, len(ends))
+	changes := make([]change, len(ends))
 	differs := make([]bool, len(ends))
-	buckets := bucketPairs{}
+	c.buckets.settle(at.family, ends)
 	for i, pair := range ends {
 		boxes[i] = pair[1].box.Without(lone)
-		keys[i], differs[i] = pair.divergence(buckets)
-		keys[i].place = at
+		changes[i], differs[i] = c.changeOf(at, pair)
 	}
 	index := space.NewIndex(boxes)
 	for i, pair := range ends {
 		if !differs[i] {
 			continue
 		}
-		certain := boxes[i : i+1]
-		if len(boxes[i]) < len(pair[1].box) && !c.exhausted {
-			certain = c.without(certain, index, boxes, func(other int) bool {
-				return !differs[other] || keys[other].shift != keys[i].shift && keys[i].shift != OtherEffects
+		own, change := space.Region{boxes[i]}, changes[i]
+		certain, uncertain := own, space.Region(nil)
+		if len(boxes[i]) < len(pair[1].box) {
+			certain = c.without(own, index, boxes, func(other int) bool {
+				return !differs[other] || changes[other].shift != change.shift && change.shift != OtherEffects
 			})
+			if uncertain = c.minus(own, certain); !complete || c.exhausted {
+				certain, uncertain = nil, own
+			}
 		}
-		if len(boxes[i]) < len(pair[1].box) && c.exhausted || pair.unknownPolicy() {
-			certain = nil
-		}
-		c.file(keys[i], arriving, pair, certain)
-		keys[i].uncertain = true
-		c.file(keys[i], arriving, pair, c.minus(boxes[i:i+1], certain))
+		c.groups.file(change, arriving, pair, certain)
+		change.uncertain = true
+		c.groups.file(change, arriving, pair, uncertain)
 	}
 }
 
-func (c *comparer) file(key divergenceKey, arriving space.Box, pair pairOfEnds, region space.Region) {
-	if len(region) == 0 {
-		return
-	}
-	if familyVersions(key.family) != 0 {
-		key.family = ruleset.Inet
-	}
-	g := c.groups[key]
-	if g == nil {
-		g = &group{rank: -1, Divergence: Divergence{
-			Shift: key.shift, Uncertain: key.uncertain, Family: key.family, Hook: key.hook, Device: key.device, Context: arriving,
-		}}
-		if key.shift == OtherEffects {
-			g.OldEffect, g.NewEffect = refOrNil(key.refs[0]), refOrNil(key.refs[1])
-		}
-		c.groups[key], c.order = g, append(c.order, g)
-	}
-	g.Context = g.Context.Hull(arriving)
-	for _, box := range region {
-		g.Region = append(g.Region, forget(box, unknownFields))
-		if both, _ := box.Intersect(pair[1].box); likeness(both) > g.rank {
-			before, after := pair[0], pair[1]
-			before.box, after.box = both, both
-			g.rank, g.Old, g.New = likeness(both), before.way(key.hook), after.way(key.hook)
-		}
-	}
-}
-
-func refOrNil(ref Ref) *Ref {
-	if ref.Chain == nil {
-		return nil
-	}
-	return &ref
-}
-
-func (pair pairOfEnds) unknownPolicy() bool {
-	return slices.ContainsFunc(pair[:], func(t traveller) bool { return t.decider != nil && t.decider.rule == nil && t.decider.key != "" })
-}
-
-var accepting = &arm{kind: ruleset.Accept}
-
-// divergence says how the two outcomes differ, if they do.
-func (pair pairOfEnds) divergence(buckets bucketPairs) (key divergenceKey, differs bool) {
-	before, after := cmp.Or(pair[0].decider, accepting), cmp.Or(pair[1].decider, accepting)
+// changeOf says how two outcomes differ, if they do.
+func (c *comparer) changeOf(at place, pair pairOfEnds) (ch change, differs bool) {
+	before, after := pair[0].verdictSoFar(), pair[1].verdictSoFar()
+	ch.place = at
 	switch {
 	case before.sameVerdict(after):
-		key.shift = OtherEffects
-		key.refs, differs = buckets.firstDifference(pair[0].trail.effects(), pair[1].trail.effects())
-		return key, differs
+		ch.shift = OtherEffects
+		ch.refs, differs = c.buckets.firstDifference(at.family, pair)
+		return ch, differs
 	case refuses(before.kind) == refuses(after.kind):
-		key.shift = OtherVerdict
+		ch.shift = OtherVerdict
 	case refuses(after.kind):
-		key.shift = NewlyRefused
+		ch.shift = NewlyRefused
 	}
-	key.refs, key.verdicts = [2]Ref{before.ref, after.ref}, [2]ruleset.Verdict{before.verdict(), after.verdict()}
-	return key, true
-}
-
-// effects lists the steps of a trail that ran an effect, in order.
-func (t *trail) effects() (ran []*trail) {
-	for ; t != nil; t = t.earlier {
-		if t.effect != nil {
-			ran = append(ran, t)
-		}
+	ch.refs, ch.verdicts = [2]Ref{before.ref, after.ref}, [2]ruleset.Verdict{{Kind: before.kind}, {Kind: after.kind}}
+	if ch.shift == OtherVerdict {
+		ch.verdicts[0].Key, ch.verdicts[1].Key = before.key, after.key
 	}
-	slices.Reverse(ran)
-	return ran
-}
-
-// bucketPairs maps each stateful effect to the one that has stood in its place on the
-// other side. One limit in the place of two is not the same, however it is spelled.
-type bucketPairs map[*effect]*effect
-
-func (b bucketPairs) firstDifference(before, after []*trail) (refs [2]Ref, differs bool) {
-	for len(before) > 0 && len(after) > 0 && b.same(before[0].effect, after[0].effect) {
-		before, after = before[1:], after[1:]
-	}
-	for side, rest := range [][]*trail{before, after} {
-		if len(rest) > 0 {
-			refs[side], differs = rest[0].step.Ref, true
-		}
-	}
-	return refs, differs
-}
-
-func (b bucketPairs) same(x, y *effect) bool {
-	if x.key != y.key {
-		return false
-	}
-	if x.stateful && b[x] == nil && b[y] == nil {
-		b[x], b[y] = y, x
-	}
-	return !x.stateful || b[x] == y
+	return ch, true
 }

@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"cmp"
+	"fmt"
 	"slices"
 
 	"example.com/mirage-agent/pkg/ruleset"
@@ -22,11 +24,6 @@ type flow struct {
 	done   func(traveller)
 }
 
-type scopeKey struct {
-	base int
-	dim  space.Dim
-}
-
 // traveller is packets that have come the same way.
 type traveller struct {
 	// box is the packets as they arrived, with the unknown answers that they got.
@@ -41,18 +38,10 @@ type traveller struct {
 	decider *arm
 }
 
-// trail is the steps of a way, the latest first.
-type trail struct {
-	step Step
-	// effect is set if the step ran one.
-	effect  *effect
-	earlier *trail
-}
+// accepting is the verdict of a hook without chains.
+var accepting = &arm{kind: ruleset.Accept}
 
-func (t traveller) noting(ref Ref, matched, assumed bool) traveller {
-	t.trail = &trail{step: Step{ref, matched, assumed}, earlier: t.trail}
-	return t
-}
+func (t traveller) verdictSoFar() *arm { return cmp.Or(t.decider, accepting) }
 
 var (
 	firstPackets      = space.Box{ruleset.Is(ruleset.State, ruleset.StateNew, ruleset.StateRelated)}
@@ -74,12 +63,24 @@ func (f *flow) run(box space.Box, done func(traveller)) {
 	f.enter(traveller{box: box})
 }
 
-// enter starts the next base chain.
+func (f *flow) next(t traveller) {
+	t.base++
+	f.enter(t)
+}
+
+// enter starts a base chain, after the kernel's own work before it.
 func (f *flow) enter(t traveller) {
-	if t.base == len(f.chains) {
+	switch {
+	case t.base == len(f.chains):
 		f.done(t)
-		return
+	case t.base == f.reassemblesAt:
+		f.split(t, space.Region{laterFragments}, f.done, f.translate)
+	default:
+		f.translate(t)
 	}
+}
+
+func (f *flow) translate(t traveller) {
 	if t.base != f.translatesAt || !f.straddles {
 		f.start(t)
 		return
@@ -93,17 +94,13 @@ func (f *flow) enter(t traveller) {
 func (f *flow) start(t traveller) {
 	base := f.chains[t.base]
 	t.cursor = cursor{chain: base, policy: base.policy}
-	skip := func(t traveller) {
-		t.base++
-		f.enter(t)
-	}
 	switch {
 	case baseOf(base).Type != "nat":
 		f.walk(t)
 	case t.decider != nil && t.decider.kind == ruleset.NAT:
-		skip(t)
+		f.next(t)
 	default:
-		f.split(t, space.Region{firstPackets}, f.walk, skip)
+		f.split(t, space.Region{firstPackets}, f.walk, f.next)
 	}
 }
 
@@ -131,7 +128,8 @@ func (f *flow) walk(t traveller) {
 			f.conclude(t)
 			return
 		case t.effect != nil:
-			t = f.undergo(t)
+			f.undergo(t)
+			return
 		case t.step > 0:
 			f.test(t, t.chain.rules[t.pos].testsAt(t.step))
 			return
@@ -153,19 +151,25 @@ func (f *flow) test(t traveller, tests []*clause) {
 	ref := t.chain.rules[t.pos].ref
 	for i, c := range tests {
 		test, ok := f.asArrived(t, c.box)
-		if f.steps++; !ok || !t.box.Overlaps(test) {
+		if f.steps++; !ok {
 			continue
 		}
-		f.ask(test)
 		assumed := fieldsIn(test)&unknownFields != 0
-		inside := t.noting(ref, true, assumed)
+		if assumed && t.box.Overlaps(forget(test, unknownFields)) {
+			f.ask(test)
+			t = f.noting(t, ref, false, true)
+		}
+		if !t.box.Overlaps(test) {
+			continue
+		}
+		inside := f.noting(t, ref, true, assumed)
 		inside.box, _ = t.box.Intersect(test)
 		inside.cursor = t.fire(c)
 		f.walk(inside)
 		for _, piece := range t.box.Subtract(test) {
 			outside := t
-			if assumed && piece.Overlaps(forget(test, unknownFields)) {
-				outside = t.noting(ref, false, true)
+			if assumed && !piece.Overlaps(forget(test, unknownFields)) {
+				outside.trail = t.trail.earlier
 			}
 			outside.box = piece
 			f.steps += weight(piece)
@@ -194,117 +198,83 @@ func (f *flow) ask(test space.Box) {
 	}
 }
 
-// undergo runs the effect at which t has stopped. It returns the packets for which
-// the rule goes on, and itself walks on with those for which it fails.
-func (f *flow) undergo(t traveller) traveller {
+// undergo runs the effect at which t has stopped.
+func (f *flow) undergo(t traveller) {
 	e, ref := t.effect, t.chain.rules[t.pos].ref
 	t.effects = f.then(t.effects, e)
 	if e.writes != 0 {
 		t.writes = f.then(t.writes, e)
 	}
-	t.trail = &trail{Step{ref, true, false}, e, t.trail}
-	if e.stateful {
-		coin := f.coin(t.effects)
-		f.asked[coin] = true
-		// The other side of a comparison may have tossed it already.
-		answers := t.box.Get(coin)
-		failed := t.noting(ref, false, true)
-		failed.box, failed.cursor = t.box.With(coin, space.Of(0)), t.nextRule()
-		if !answers.Has(space.V(1)) {
-			return failed
-		}
-		if answers.Has(space.V(0)) {
-			f.walk(failed)
-		}
-		t = t.noting(ref, true, true)
-		t.box = t.box.With(coin, space.Of(1))
+	t = f.noting(t, ref, true, e.stateful)
+	t.trail.effect = e
+	passed := func(t traveller) {
+		t.cursor = t.pastEffect()
+		f.walk(t)
 	}
-	t.cursor = t.pastEffect()
-	return t
+	if !e.stateful {
+		passed(t)
+		return
+	}
+	f.toss(t, f.coin(t.effects), passed, func(t traveller) {
+		t = f.noting(t, ref, false, true)
+		t.cursor = t.nextRule()
+		f.walk(t)
+	})
+}
+
+// toss goes both ways, unless the other side of a comparison has tossed the coin already.
+func (f *flow) toss(t traveller, coin space.Dim, heads, tails func(traveller)) {
+	f.asked[coin] = true
+	for answer, then := range []func(traveller){heads, tails} {
+		if side := space.Of(uint64(answer)); t.box.Get(coin).Overlaps(side) && f.spend(weight(t.box)) {
+			part := t
+			part.box = t.box.With(coin, side)
+			then(part)
+		}
+	}
 }
 
 // conclude ends a base chain.
 func (f *flow) conclude(t traveller) {
 	v := t.verdict
-	if v.rule == nil {
-		t = t.noting(v.ref, true, v.key != "")
+	if v.rule != nil {
+		f.obey(t, v)
+		return
 	}
+	unknown := baseOf(f.chains[t.base]).PolicyUnknown
+	if t = f.noting(t, v.ref, true, unknown); !unknown {
+		f.obey(t, v)
+		return
+	}
+	f.toss(t, f.guess(fmt.Sprintf("policy %s %q %q", f.family, v.ref.Table.Name, v.ref.Chain.Name)),
+		func(t traveller) { f.obey(t, &arm{ref: v.ref, kind: ruleset.Accept}) },
+		func(t traveller) { f.obey(t, &arm{ref: v.ref, kind: ruleset.Drop}) })
+}
+
+func (f *flow) obey(t traveller, v *arm) {
+	earlier := t.verdictSoFar()
 	// Of several accepts, a rule's says more than a policy's, and NAT more than both.
-	if v.kind != ruleset.Accept || t.decider == nil || t.decider.kind == ruleset.Accept && (v.rule != nil || t.decider.rule == nil) {
+	if v.kind != ruleset.Accept || earlier.kind == ruleset.Accept && (v.rule != nil || earlier.rule == nil && saysMore(v, earlier)) {
 		t.decider = v
 	}
 	switch v.kind {
+	case ruleset.Accept:
+		f.next(t)
 	case ruleset.NAT:
 		t.writes = f.then(t.writes, f.translation(v.key))
-	case ruleset.Accept:
+		f.next(t)
+	case ruleset.Queue:
+		// The program that reads the queue may keep the packet, or hand any packet on.
+		e := scramble(writableFields)
+		e.key = fmt.Sprintf("queue %q after %q", v.key, earlier.key)
+		t.writes, t.trail = f.then(t.writes, e), &trail{t.trail.step, e, t.trail}
+		f.toss(t, f.guess(fmt.Sprintf("queue %p", t.writes)), f.done, f.next)
 	default:
 		f.done(t)
-		return
 	}
-	t.base++
-	f.enter(t)
 }
 
-// scopeOf parts an unknown from its namesakes in other tables, whose sets and devices
-// are their own: it counts the earlier tables in the passage that test it.
-func (f *flow) scopeOf(base int, d space.Dim) int {
-	switch {
-	case fieldOf(d)&conntrackFields != 0 && f.beforeConntrack(f.chains[base]):
-		return beforeTracking
-	case d < firstUnknown || base == 0:
-		return 0
-	}
-	key := scopeKey{base, d}
-	if _, ok := f.scopes[key]; !ok {
-		f.scopes[key] = 0
-		for _, earlier := range f.chains[:base] {
-			if earlier.ref.Table != f.chains[base].ref.Table && earlier.tests(d) {
-				f.scopes[key]++
-			}
-		}
-	}
-	return f.scopes[key]
-}
-
-// tests reports whether a rule in c or below tests a dimension.
-func (c *chain) tests(d space.Dim) bool {
-	for below := range c.reachable() {
-		for _, r := range below.rules {
-			if slices.ContainsFunc(slices.Concat(r.entry(), r.matches()), func(test *clause) bool { return test.box.Confines(d) }) {
-				return true
-			}
-		}
-	}
-	return false
-}
-
-// asArrived turns a test of t's present state into one of its box. It reports false
-// if a known value fails the test.
-func (f *flow) asArrived(t traveller, test space.Box) (space.Box, bool) {
-	moved := test
-	for _, term := range test {
-		from, known := f.valueOf(t.writes, term.Dim, f.scopeOf(t.base, term.Dim))
-		if from == term.Dim {
-			continue
-		}
-		moved = moved.With(term.Dim, term.Dim.All())
-		if known == nil {
-			moved = moved.With(from, term.Set)
-		} else if !known.Overlaps(term.Set) {
-			return nil, false
-		}
-	}
-	return moved, true
-}
-
-// presently is a box that holds t's present state.
-func (f *flow) presently(t traveller) space.Box {
-	changed := unknownFields
-	for h := t.writes; h != nil; h = h.earlier {
-		changed |= h.effect.writes
-	}
-	if f.beforeConntrack(f.chains[t.base]) {
-		changed |= conntrackFields
-	}
-	return forget(t.box, changed)
+// saysMore prefers the policy of a chain that has rules to that of an empty one.
+func saysMore(policy, earlier *arm) bool {
+	return earlier == accepting || len(policy.ref.Chain.Rules) > 0
 }

@@ -18,6 +18,9 @@ type histories struct {
 	dims  *dimensions
 	nodes map[historyKey]*history
 	fresh map[freshKey]space.Dim
+	// guesses is the unknowns that stand for a gap in the model, such as what a statement
+	// that is not understood does. Unlike a match, one may never take some of its values.
+	guesses map[space.Dim]bool
 }
 
 type historyKey struct {
@@ -32,7 +35,7 @@ type freshKey struct {
 }
 
 func newHistories(dims *dimensions) *histories {
-	return &histories{dims, map[historyKey]*history{}, map[freshKey]space.Dim{}}
+	return &histories{dims, map[historyKey]*history{}, map[freshKey]space.Dim{}, map[space.Dim]bool{}}
 }
 
 func (hs *histories) then(h *history, e *effect) *history {
@@ -64,6 +67,7 @@ func (hs *histories) valueOf(h *history, d space.Dim, scope int) (space.Dim, spa
 	key := freshKey{h, d, scope}
 	if _, ok := hs.fresh[key]; !ok {
 		hs.fresh[key] = hs.dims.unknown(fmt.Sprint("\x00fresh ", len(hs.fresh)), d.Width())
+		hs.guesses[hs.fresh[key]] = d <= whim
 	}
 	return hs.fresh[key], nil
 }
@@ -77,5 +81,16 @@ func (hs *histories) coin(ran *history) space.Dim {
 			nth++
 		}
 	}
-	return hs.dims.unknown(fmt.Sprint("\x00coin ", nth, " ", ran.effect.key), 1)
+	name := fmt.Sprint("\x00coin ", nth, " ", ran.effect.key)
+	if ran.effect.scrambles&^unknownFields != 0 {
+		return hs.guess(name)
+	}
+	return hs.dims.unknown(name, 1)
+}
+
+// guess is a yes or no that the model has no way to know.
+func (hs *histories) guess(name string) space.Dim {
+	d := hs.dims.unknown("\x00guess "+name, 1)
+	hs.guesses[d] = true
+	return d
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 	"slices"
+	"strings"
 
 	"example.com/mirage-agent/pkg/ruleset"
 	"example.com/mirage-agent/pkg/space"
@@ -17,17 +18,20 @@ type place struct {
 	device string
 }
 
-func placesOf(base *chain) []place {
-	families := []ruleset.Family{base.ref.Table.Family}
-	if families[0] == ruleset.Inet {
-		families = []ruleset.Family{ruleset.IP, ruleset.IP6}
+func familiesIn(family ruleset.Family) []ruleset.Family {
+	if family == ruleset.Inet {
+		return []ruleset.Family{ruleset.IP, ruleset.IP6}
 	}
+	return []ruleset.Family{family}
+}
+
+func placesOf(base *chain) []place {
 	devices := baseOf(base).Devices
 	if len(devices) == 0 {
 		devices = []string{""}
 	}
 	var places []place
-	for _, family := range families {
+	for _, family := range familiesIn(base.ref.Table.Family) {
 		for _, device := range devices {
 			places = append(places, place{family, baseOf(base).Hook, device})
 		}
@@ -35,12 +39,30 @@ func placesOf(base *chain) []place {
 	return places
 }
 
-// arrivals is the packets that come to a place.
-func (at place) arrivals(tracked versions) space.Region {
-	return arrivals(Ref{
-		Table: &ruleset.Table{Family: at.family},
-		Chain: &ruleset.Chain{Base: &ruleset.Base{Hook: at.hook}},
-	}, tracked, 0)
+// arrivals is the packets that come to the first chain of some passages at one place.
+func (at place) arrivals(tracked versions, passages ...passage) space.Region {
+	first := &ruleset.Base{Hook: at.hook}
+	for _, w := range passages {
+		if len(w.chains) > 0 {
+			first.Priority = min(first.Priority, baseOf(w.chains[0]).Priority)
+		}
+	}
+	return arrivals(Ref{Table: &ruleset.Table{Family: at.family}, Chain: &ruleset.Chain{Base: first}}, tracked, 0).Intersect(at.onDevice())
+}
+
+// onDevice is the packets that use the place's device, if it has one.
+func (at place) onDevice() space.Region {
+	if at.device == "" {
+		return everything
+	}
+	term := space.Term{Dim: ruleset.InIface, Set: space.Set{ruleset.IfaceName(at.device)}}
+	if prefix, ok := strings.CutSuffix(at.device, "*"); ok {
+		term.Set = space.Set{ruleset.IfacePrefix(prefix)}
+	}
+	if at.hook == ruleset.Egress {
+		term.Dim = ruleset.OutIface
+	}
+	return space.Where(term)
 }
 
 // natPriority is where the kernel runs the NAT chains of a place, whatever their own
@@ -68,6 +90,8 @@ type passage struct {
 	chains []*chain
 	// translatesAt is the first chain that runs after NAT, or with it.
 	translatesAt int
+	// reassemblesAt is the first chain that sees no later fragments, or -1.
+	reassemblesAt int
 }
 
 func (at place) priorityOf(c *chain) int {
@@ -92,6 +116,8 @@ func (p *program) passageOf(at place) passage {
 	for way.translatesAt < len(way.chains) && at.priorityOf(way.chains[way.translatesAt]) < at.natPriority() {
 		way.translatesAt++
 	}
+	fragments := at.arrivals(0).Intersect(space.Region{laterFragments})
+	way.reassemblesAt = slices.IndexFunc(way.chains, func(c *chain) bool { return !slices.ContainsFunc(fragments, c.arrivals.Overlaps) })
 	return way
 }
 
@@ -112,4 +138,33 @@ func straddlesNAT(passages ...passage) bool {
 		}
 	}
 	return before && after
+}
+
+// changesOnTheWay is the fields in which a chain may see a packet otherwise than it
+// arrived, the rules' own writes aside.
+func (w passage) changesOnTheWay(straddles bool) (changing fields) {
+	for i, c := range w.chains {
+		nat := baseOf(c).Type == "nat"
+		if nat && len(c.rules) > 0 || straddles {
+			changing |= w.translation("").writes
+		}
+		if w.beforeConntrack(c) && c.reads&conntrackFields != 0 {
+			changing |= conntrackFields
+		}
+		if i < len(w.chains)-1 && c.requeues != 0 && c.queues() {
+			changing |= writableFields
+		}
+	}
+	return changing
+}
+
+func (c *chain) queues() bool {
+	for below := range c.reachable() {
+		for _, r := range below.rules {
+			if slices.ContainsFunc(r.arms, func(a *arm) bool { return a.kind == ruleset.Queue }) {
+				return true
+			}
+		}
+	}
+	return false
 }

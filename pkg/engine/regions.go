@@ -1,7 +1,9 @@
 package engine
 
 import (
+	"cmp"
 	"math"
+	"slices"
 
 	"example.com/mirage-agent/pkg/ruleset"
 	"example.com/mirage-agent/pkg/space"
@@ -38,6 +40,61 @@ func (q *search) tidy(region space.Region) space.Region {
 		parted = append(parted, q.without(region[at:at+1], index, region, func(other int) bool { return other < at })...)
 	}
 	return parted.Merge()
+}
+
+// dependents gives, for the fields that others imply, those others.
+var dependents = map[space.Dim]fields{
+	ruleset.Version:  addressFields | fieldsOf(ruleset.ExtHeader),
+	ruleset.Proto:    transportFields,
+	ruleset.Fragment: transportFields,
+	ruleset.Ethernet: fieldsOf(ruleset.SrcMAC),
+	ruleset.State:    fieldsOf(ruleset.DNAT, ruleset.SNAT, ruleset.ConnMark),
+}
+
+var transportFields = fieldsOf(ruleset.SrcPort, ruleset.DstPort, ruleset.ICMPType, ruleset.ICMPCode, ruleset.TCPFlags)
+
+// maxPlainBoxes is more boxes than anybody reads.
+const maxPlainBoxes = 500
+
+// plain is a region of the packets in context as a person would put it: each box as wide as
+// it can be, so that they may overlap, and the most everyday first. It starts a new question.
+func (q *search) plain(region space.Region, context space.Box) space.Region {
+	q.begin(nil)
+	region = q.tidy(region)
+	if len(region) > maxPlainBoxes {
+		return raise(region)
+	}
+	covers := func(r space.Region, box space.Box) bool {
+		rest := space.Region{box}
+		for _, b := range r {
+			if q.spend(len(rest)) && rest.Overlaps(b) {
+				rest = q.minus(rest, space.Region{b})
+			}
+		}
+		return len(rest) == 0
+	}
+	var wide space.Region
+	for _, box := range region {
+		if covers(wide, box) {
+			continue
+		}
+		for _, t := range slices.Backward(box) {
+			wider := box.With(t.Dim, context.Get(t.Dim))
+			implied := fieldsIn(context.Overhang(box, nil))&dependents[t.Dim] != 0
+			if !implied && !wider.Equal(box) && covers(region, wider) {
+				box = wider
+			}
+		}
+		wide = append(wide, box)
+	}
+	for i := len(wide) - 1; i >= 0; i-- {
+		if others := slices.Delete(slices.Clone(wide), i, i+1); covers(others, wide[i]) {
+			wide = others
+		}
+	}
+	wide = wide.Merge()
+	slices.SortStableFunc(wide, func(a, b space.Box) int { return cmp.Or(likeness(b)-likeness(a), len(a)-len(b)) })
+	return raise(wide)
 }
 
 // raise is the inverse of lower: it turns the runs of marks into masked marks.

@@ -1,62 +1,45 @@
 package engine
 
 import (
+	"cmp"
 	"context"
+	"math/bits"
 	"slices"
 
 	"example.com/mirage-agent/pkg/ruleset"
 	"example.com/mirage-agent/pkg/space"
 )
 
-// Step is a rule or policy that a packet meets.
-type Step struct {
-	Ref
-	// Matched is false for a rule that the packet passes only by an unknown answer.
-	Matched bool
-	// Assumed says that an unknown or stateful match had a say.
-	Assumed bool
-}
-
-// Way is one course of packets through a hook.
-type Way struct {
-	Steps []Step
-	// Verdict is Accept, Drop, Reject, Queue, or NAT for a packet that goes on translated.
-	Verdict ruleset.Verdict
-	// Decider is the rule or policy that gives the verdict. It is nil if the hook has no chain.
-	Decider *Ref
-	Example *Packet
-}
-
 // Outcome is the packets that meet one fate.
 type Outcome struct {
 	// Verdict is Accept, Drop or Reject, or Continue where the fate depends on an
 	// unknown match or on a program that reads a queue.
 	Verdict ruleset.VerdictKind
-	// Region is disjoint boxes over the fields of package ruleset.
-	Region   space.Region
-	Deciders []Ref
+	// Region is boxes over the fields of package ruleset. They may overlap each other.
+	Region space.Region
+	// Ways has one way for each rule or policy that decides some of the packets. Each
+	// verdict's most everyday one comes first.
+	Ways []Way
 }
 
 // Traced is what becomes of some packets at a hook.
 type Traced struct {
-	// Context is the packets that were traced: those asked for that can come to the hook.
-	Context space.Region
-	// Outcomes divide Context among them.
+	// Arriving holds all packets that can come to the hook, and Context those that were traced.
+	Arriving, Context space.Box
+	// Outcomes divide the traced packets among them. There are none if no such packet can
+	// come to the hook.
 	Outcomes []Outcome
-	// Ways is the different ways that the packets take; MoreWays says that it is cut short.
-	Ways     []Way
-	MoreWays bool
 }
 
-const maxWays = 64
-
-// Trace follows packets through every ip, ip6 and inet chain of a hook. They are given
-// as they come to the hook, with the state that connection tracking gives them.
-// It returns ErrUndecided if they fall into too many parts.
-func Trace(ctx context.Context, rs *ruleset.Ruleset, hook ruleset.Hook, packets space.Box, opt Options) (*Traced, error) {
+// Trace follows packets through every chain of a family's hook; Inet takes in the ip and
+// ip6 tables. The packets are given as they come to the hook, with the state that connection
+// tracking gives them. Trace returns ErrUndecided if they fall into too many parts.
+func Trace(ctx context.Context, rs *ruleset.Ruleset, family ruleset.Family, hook ruleset.Hook, packets space.Region, opt Options) (*Traced, error) {
 	dims := newDimensions(rs)
-	for _, t := range packets {
-		dims.note(t.Dim)
+	for _, box := range packets {
+		for _, t := range box {
+			dims.note(t.Dim)
+		}
 	}
 	p, err := compile(rs, dims, 0)
 	if err != nil {
@@ -64,18 +47,48 @@ func Trace(ctx context.Context, rs *ruleset.Ruleset, hook ruleset.Hook, packets 
 	}
 	q, hs := newSearch(ctx, opt).begin(nil), newHistories(dims)
 	var ends []traveller
-	var traced space.Region
-	for _, family := range []ruleset.Family{ruleset.IP, ruleset.IP6} {
-		way := p.passageOf(place{family: family, hook: hook})
-		f := newFlow(q, hs, way, straddlesNAT(way))
-		for _, box := range dims.lower(space.Region{packets}, true).Intersect(way.arrivals(p.tracked)) {
+	var arriving, traced space.Region
+	left := dims.lower(packets, true)
+	for _, at := range p.placesAt(family, hook) {
+		way := p.passageOf(at)
+		f, arrivals := newFlow(q, hs, way, straddlesNAT(way)), at.arrivals(p.tracked, way)
+		for _, box := range left.Intersect(arrivals) {
 			traced = append(traced, box)
 			f.run(box, func(t traveller) { ends = append(ends, t) })
 		}
+		arriving, left = append(arriving, arrivals...), q.minus(left, arrivals)
 	}
-	result := &Traced{Context: raise(traced.Merge()), Outcomes: q.outcomesOf(ends)}
-	result.Ways, result.MoreWays = waysOf(ends, hook)
-	return result, q.failure()
+	if len(traced) == 0 {
+		return &Traced{}, q.failure()
+	}
+	fates := q.fatesOf(ends)
+	if err := q.failure(); err != nil {
+		return nil, err
+	}
+	context := hullOf(traced)
+	result := &Traced{Arriving: hullOf(arriving), Context: raise(space.Region{context})[0]}
+	for _, f := range fates {
+		result.Outcomes = append(result.Outcomes, Outcome{f.verdicts.kind(), q.plain(f.region, context), f.ways(hook)})
+	}
+	return result, ctx.Err()
+}
+
+// placesAt lists the places of a hook, those on a device before those for all other devices.
+func (p *program) placesAt(family ruleset.Family, hook ruleset.Hook) (places []place) {
+	for _, family := range familiesIn(family) {
+		for _, c := range p.chains {
+			if c.arrivals == nil {
+				continue
+			}
+			for _, at := range placesOf(c) {
+				if at.family == family && at.hook == hook && at.device != "" && !slices.Contains(places, at) {
+					places = append(places, at)
+				}
+			}
+		}
+		places = append(places, place{family: family, hook: hook})
+	}
+	return places
 }
 
 // failure says why a search has ended early, if it has.
@@ -86,103 +99,102 @@ func (q *search) failure() error {
 	return ErrUndecided
 }
 
-// fate is a traveller's verdict as an Outcome gives it.
-func (t traveller) fate() ruleset.VerdictKind {
-	switch {
-	case t.decider == nil || t.decider.kind == ruleset.NAT:
-		return ruleset.Accept
-	case t.decider.kind == ruleset.Queue || t.decider.rule == nil && t.decider.key != "":
-		return ruleset.Continue
-	}
-	return t.decider.kind
+// verdictSet has a bit for each verdict that a packet may get.
+type verdictSet uint
+
+var finalVerdicts = []ruleset.VerdictKind{ruleset.Accept, ruleset.Reject, ruleset.Drop, ruleset.Queue}
+
+func (t traveller) verdicts() verdictSet {
+	return 1 << max(slices.Index(finalVerdicts, t.verdictSoFar().kind), 0)
 }
 
-// outcomesOf groups packets by fate. Packets with several fates, by the answers of
-// unknown matches, depend.
-func (q *search) outcomesOf(ends []traveller) []Outcome {
-	boxes := make(space.Region, len(ends))
-	for i, t := range ends {
-		boxes[i] = forget(t.box, unknownFields)
+func (s verdictSet) kind() ruleset.VerdictKind {
+	if kind := finalVerdicts[bits.Len(uint(s))-1]; s&(s-1) == 0 && kind != ruleset.Queue {
+		return kind
 	}
-	index := space.NewIndex(boxes)
-	outcomes := []Outcome{{Verdict: ruleset.Accept}, {Verdict: ruleset.Reject}, {Verdict: ruleset.Drop}, {Verdict: ruleset.Continue}}
-	listed := map[Ref]bool{}
-	for i := range outcomes {
-		o := &outcomes[i]
-		clear(listed)
-		for at, t := range ends {
-			own := space.Region{boxes[at]}
-			certain := own
-			if fieldsIn(t.box)&unknownFields != 0 {
-				certain = q.without(own, index, boxes, func(other int) bool { return ends[other].fate() != t.fate() })
-			}
-			switch {
-			case t.fate() == o.Verdict && o.Verdict != ruleset.Continue:
-				own = certain
-			case o.Verdict != ruleset.Continue:
-				continue
-			case t.fate() != ruleset.Continue:
-				own = q.minus(own, certain)
-			}
-			o.Region = append(o.Region, own...)
-			if len(own) > 0 && t.decider != nil && !listed[t.decider.ref] {
-				listed[t.decider.ref] = true
-				o.Deciders = append(o.Deciders, t.decider.ref)
-			}
-		}
-		o.Region = raise(q.tidy(o.Region))
-	}
-	return slices.DeleteFunc(outcomes, func(o Outcome) bool { return len(o.Region) == 0 })
+	return ruleset.Continue
 }
 
-func (t traveller) way(hook ruleset.Hook) Way {
-	w := Way{Verdict: ruleset.Verdict{Kind: ruleset.Accept}, Example: packetIn(lifelike(t.box), hook)}
-	if t.decider != nil {
-		w.Verdict, w.Decider = t.decider.verdict(), &t.decider.ref
-	}
-	w.Steps = t.trail.steps()
-	return w
+// fate is the packets that may get the same verdicts.
+type fate struct {
+	verdicts verdictSet
+	region   space.Region
+	// examples has the best traveller for each decider, which places finds.
+	examples []traveller
+	places   map[deciderKey]int
 }
 
-// steps lists a trail in order. A rule with several stages is one step, as matched
-// as its last stage was.
-func (t *trail) steps() []Step {
-	var steps []Step
-	for ; t != nil; t = t.earlier {
-		if last := len(steps) - 1; last >= 0 && steps[last].Ref == t.step.Ref {
-			steps[last].Assumed = steps[last].Assumed || t.step.Assumed
-		} else {
-			steps = append(steps, t.step)
-		}
-	}
-	slices.Reverse(steps)
-	return steps
+type deciderKey struct {
+	Ref
+	verdicts verdictSet
 }
 
-// verdict is the arm as its rule gives it.
-func (a *arm) verdict() ruleset.Verdict {
-	if a.ref.Rule != nil {
-		for _, v := range a.ref.Rule.Verdicts() {
-			if v.Kind == a.kind && v.Key == a.key {
-				return v
-			}
-		}
-	}
-	return ruleset.Verdict{Kind: a.kind}
-}
-
-func waysOf(ends []traveller, hook ruleset.Hook) (ways []Way, more bool) {
+// fatesOf groups packets by the verdicts that the answers of unknown matches can give them.
+func (q *search) fatesOf(ends []traveller) []*fate {
+	// byVerdict has the packets that get each verdict by an unknown answer.
+	byVerdict := map[verdictSet]space.Region{}
 	for _, t := range ends {
-		steps := t.trail.steps()
-		if slices.ContainsFunc(ways, func(w Way) bool {
-			return slices.Equal(w.Steps, steps) && (t.decider == nil || w.Verdict.Kind == t.decider.kind)
-		}) {
-			continue
+		if fieldsIn(t.box)&unknownFields != 0 {
+			byVerdict[t.verdicts()] = append(byVerdict[t.verdicts()], forget(t.box, unknownFields))
 		}
-		if len(ways) == maxWays {
-			return ways, true
-		}
-		ways = append(ways, t.way(hook))
 	}
-	return ways, false
+	indexes := map[verdictSet]*space.Index{}
+	for v, region := range byVerdict {
+		byVerdict[v] = region.Merge()
+		indexes[v] = space.NewIndex(byVerdict[v])
+	}
+	fates := map[verdictSet]*fate{}
+	var divide func(t traveller, part space.Region, has, next verdictSet)
+	divide = func(t traveller, part space.Region, has, next verdictSet) {
+		switch {
+		case len(part) == 0 || q.exhausted:
+		case next>>len(finalVerdicts) != 0 || fieldsIn(t.box)&unknownFields == 0:
+			if fates[has] == nil {
+				fates[has] = &fate{verdicts: has, places: map[deciderKey]int{}}
+			}
+			fates[has].add(t, part)
+		case has&next != 0 || indexes[next] == nil:
+			divide(t, part, has, next<<1)
+		default:
+			outside := q.without(part, indexes[next], byVerdict[next], func(int) bool { return true })
+			divide(t, outside, has, next<<1)
+			divide(t, q.minus(part, outside), has|next, next<<1)
+		}
+	}
+	for _, t := range ends {
+		divide(t, space.Region{forget(t.box, unknownFields)}, t.verdicts(), 1)
+	}
+	var list []*fate
+	for _, f := range fates {
+		list = append(list, f)
+	}
+	// What lets packets in comes first.
+	slices.SortFunc(list, func(a, b *fate) int {
+		return cmp.Or(cmp.Compare(b.verdicts&1, a.verdicts&1), cmp.Compare(a.verdicts, b.verdicts))
+	})
+	return list
+}
+
+func (f *fate) add(t traveller, part space.Region) {
+	f.region = append(f.region, part...)
+	key, whole := deciderKey{t.verdictSoFar().ref, t.verdicts()}, t.box
+	for _, box := range part {
+		t.box, _ = whole.Intersect(box)
+		if at, ok := f.places[key]; !ok {
+			f.places[key], f.examples = len(f.examples), append(f.examples, t)
+		} else if t.merit() > f.examples[at].merit() {
+			f.examples[at] = t
+		}
+	}
+}
+
+func (f *fate) ways(hook ruleset.Hook) []Way {
+	slices.SortStableFunc(f.examples, func(a, b traveller) int {
+		return cmp.Or(cmp.Compare(a.verdicts(), b.verdicts()), b.merit()-a.merit())
+	})
+	ways := make([]Way, len(f.examples))
+	for i, t := range f.examples {
+		ways[i] = t.way(hook)
+	}
+	return ways
 }
