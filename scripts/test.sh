@@ -27,13 +27,16 @@ fi
 status=0
 go test -count=1 ./... || status=$?
 
-skipped="the kernel tests (live reading, and emitted scripts against real packets)"
+skipped="the kernel tests (live reading, emitted scripts against real packets, the HTML report in a browser)"
 if ! unshare --net true 2>/dev/null; then
 	echo "SKIPPED $skipped: making a network namespace needs root."
 elif [ -n "$packages" ]; then
 	echo "SKIPPED $skipped: install $packages."
 elif [ ! -w /dev/net/tun ]; then
 	echo "SKIPPED the tests that send packets: /dev/net/tun cannot be opened."
+fi
+if ! command -v chromium >/dev/null && ! command -v chromium-browser >/dev/null && ! command -v google-chrome >/dev/null; then
+	echo "SKIPPED the browser tests of the HTML report: install chromium."
 fi
 if [ -z "${MIRAGE_CORPUS:-}" ]; then
 	echo "SKIPPED the tests on third-party rulesets: MIRAGE_CORPUS is not set."

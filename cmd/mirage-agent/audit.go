@@ -33,7 +33,7 @@ func newAudit(name string) *cobra.Command {
 		RunE:  flags.run,
 	}
 	flags.addFlags(cmd)
-	addChoice(cmd, &flags.format, "format", "the format of the report", "text", "json", "sarif")
+	addChoice(cmd, &flags.format, "format", "the format of the report", "text", "json", "sarif", "html")
 	addChoice(cmd, &flags.failOn, "fail-on", "the least severity that gives exit status 1", "error", "warning", "note", "never")
 	cmd.Flags().BoolVar(&flags.notes, "notes", false, "show notes too, and the rules that are not modelled exactly")
 	cmd.Flags().StringVar(&flags.baseline, "baseline", "", "fail only on findings that this earlier JSON `report` lacks")
@@ -66,6 +66,8 @@ func (f *auditFlags) run(cmd *cobra.Command, _ []string) error {
 		err = audit.WriteJSON(out)
 	case "sarif":
 		err = audit.WriteSARIF(out, report.SARIFOptions{Version: buildVersion(), Baseline: baseline})
+	case "html":
+		err = audit.WriteHTML(out, rs, buildVersion())
 	default:
 		// What fails the run is never hidden.
 		err = audit.WriteText(out, report.TextOptions{Notes: f.notes || threshold == report.SeverityNote, Color: wantsColor(out)})
