@@ -52,6 +52,9 @@ func (f *Finding) Details() []Detail {
 	if more := len(f.Causes) - len(shown); more > 0 {
 		say("and %s", count(more, "more rule"))
 	}
+	if f.Via != nil {
+		details = append(details, citing(f.Via, f.Via.seenFrom(f.Rule)+" leads to "+f.Decider.seenFrom(f.Rule)))
+	}
 	if f.Example != nil {
 		say("for example %s%s", f.Example, f.exampleFate())
 	}

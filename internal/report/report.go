@@ -52,6 +52,7 @@ type Finding struct {
 	MoveAbove  *Rule    `json:"move_above,omitempty"`
 	Example    *Packet  `json:"example,omitempty"`
 	Decider    *Rule    `json:"decider,omitempty"`
+	Via        *Rule    `json:"via,omitempty"`
 	Sets       []string `json:"sets"`
 	Interfaces []string `json:"interfaces,omitempty"`
 	Owner      *Owner   `json:"owner,omitempty"`
@@ -153,6 +154,7 @@ func (b builder) finding(from engine.Finding) Finding {
 		MoveAbove:  b.citeIfSet(from.MoveAbove),
 		Example:    NewPacket(from.Example),
 		Decider:    b.citeIfSet(from.Decider),
+		Via:        b.citeIfSet(from.Via),
 		Sets:       append([]string{}, from.Sets...),
 		Interfaces: from.Interfaces,
 		Owner:      (*Owner)(from.Owner),

@@ -21,14 +21,26 @@ func Audit(ctx context.Context, rs *ruleset.Ruleset, opt Options) (*Report, erro
 	a.cases = make([]ruleCase, len(a.today.rules))
 	a.gone, a.removed = make([]bool, len(a.cases)), make([]bool, len(a.cases))
 	a.doubts = doubtsAbout(rs, a.today)
+	a.hooks = newHookOrder(a.today)
 
+	var keys map[*ruleset.Table]tableKey
+	reused, caching := 0, opt.Cache != nil && opt.Editable == nil
+	if caching {
+		keys = a.tableKeys()
+		reused = opt.Cache.recall(a, keys)
+	}
 	for _, phase := range []func(){a.findDead, a.explainDead, a.findOverridden, a.findRedundant, a.findNeeds} {
 		phase()
 		if err := ctx.Err(); err != nil {
 			return nil, err
 		}
 	}
-	return a.report(), nil
+	if caching {
+		opt.Cache.remember(a, keys)
+	}
+	report := a.report()
+	report.Reused = reused
+	return report, nil
 }
 
 // auditor judges each rule twice. What it reports holds today. What it calls
@@ -40,6 +52,7 @@ type auditor struct {
 	dims *dimensions
 
 	today *program
+	hooks hookOrder
 	// doubts is those that make a difference to this ruleset.
 	doubts   doubt
 	mu       sync.Mutex
@@ -49,8 +62,13 @@ type auditor struct {
 	// and removed those of them that are removable.
 	cases         []ruleCase
 	gone, removed []bool
+	// hiding says that searches no longer meet all gone rules.
+	hiding bool
 	// trackers counts, for each IP version, the rules left that keep tracking on.
 	trackers [2]int
+	// answered counts the two questions about each rule, whether it is dead and whether it
+	// is redundant, as they are answered.
+	answered atomic.Int64
 }
 
 // ruleCase is what is known about one rule.
@@ -62,6 +80,15 @@ type ruleCase struct {
 	standsAlone bool
 	// turn orders redundant rules as they were judged. Dead rules have turn 0.
 	turn int
+	// recalled says that the case comes from the cache, which also keeps whether it is gone.
+	recalled, gone bool
+}
+
+func (a *auditor) progress(questions int) {
+	const every = 256
+	if done := int(a.answered.Add(int64(questions))); a.opt.Progress != nil && done%every < questions {
+		a.opt.Progress(done, 2*len(a.cases))
+	}
 }
 
 // under is the program that has the given doubts.
@@ -100,9 +127,9 @@ func inParallel[T any](ctx context.Context, opt Options, items []T, do func(*sea
 	workers.Wait()
 }
 
-// rulesWhere lists today's rules whose cases pass the test.
+// rulesWhere lists today's rules whose cases pass the test, but for recalled ones.
 func (a *auditor) rulesWhere(test func(ruleCase) bool) []*rule {
-	return slices.DeleteFunc(slices.Clone(a.today.rules), func(r *rule) bool { return !test(a.cases[r.id]) })
+	return slices.DeleteFunc(slices.Clone(a.today.rules), func(r *rule) bool { return a.cases[r.id].recalled || !test(a.cases[r.id]) })
 }
 
 func (a *auditor) report() *Report {

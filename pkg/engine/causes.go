@@ -104,7 +104,7 @@ type taking struct {
 type takenHow int
 
 const (
-	// ordinaryTaken: ordinary ones that match it, with no unknown match having a say.
+	// ordinaryTaken: ordinary ones that match it, with no unknown match, ban or set having a say.
 	ordinaryTaken takenHow = iota
 	// matchingTaken: any that match it when they are taken.
 	matchingTaken
@@ -116,7 +116,7 @@ const (
 func (q *search) findTaker(p *program, r *rule, how takenHow, wanted func(*arm) bool) (found *taking) {
 	for _, own := range r.matches() {
 		q.findRoute(p, r.chain, own.box, func(rt route) bool {
-			t := takerSearch{search: q, program: p, strict: how == ordinaryTaken, wanted: wanted, box: rt.box}
+			t := takerSearch{search: q, program: p, strict: how == ordinaryTaken, wanted: wanted, box: rt.box, searched: map[*chain]int{}}
 			if both, ok := rt.box.Intersect(own.box); ok && r.ownWrites == 0 && how != anyPacketTaken {
 				t.box = both
 			}
@@ -137,12 +137,20 @@ func (q *search) findTaker(p *program, r *rule, how takenHow, wanted func(*arm) 
 	return found
 }
 
+// isLasting reports whether a rule is exact, and no ban or blocklist that comes and goes.
+func isLasting(ref Ref) bool {
+	m := managerOf(ref)
+	return ref.Rule.Exact() && len(setsOf(ref.Rule)) == 0 && (m == nil || m.given != nil)
+}
+
 type takerSearch struct {
 	*search
 	program *program
 	strict  bool
 	wanted  func(*arm) bool
 	box     space.Box
+	// searched counts the ways by which each chain has been tried.
+	searched map[*chain]int
 }
 
 // in searches the first rules of a chain. via is the jump by which the search left
@@ -154,14 +162,15 @@ func (t takerSearch) in(c *chain, before int, rt route, via *rule) (found *takin
 		switch {
 		case !t.spend(1):
 			return true
-		case t.strict && !test.rule.ref.Rule.Exact():
+		case t.strict && !isLasting(test.rule.ref):
 			return leavesChain && via != nil
 		case (ends(a.kind) || leavesChain) && t.wanted(a) && (ends(a.kind) || via == nil):
 			conditions := rt.appendTo(appendReaching(nil, test, passes))
 			if example := t.example(rt.root, t.box, conditions); example != nil {
 				found = &taking{a, first, example}
 			}
-		case a.target != nil && a.target.decides && (via != nil || a.kind == ruleset.Jump):
+		case a.target != nil && a.target.decides && (via != nil || a.kind == ruleset.Jump) && t.searched[a.target] < maxMinimised:
+			t.searched[a.target]++
 			inner := rt
 			inner.hops = append([]*clause{test}, rt.hops...)
 			found = t.in(a.target, len(a.target.rules), inner, first)

@@ -136,7 +136,12 @@ func (p *program) finish(c *chain) error {
 			}
 			c.sumUp(a)
 		}
-		c.writes |= r.writes
+		for _, s := range r.stages {
+			for _, test := range s.tests {
+				r.reads |= test.reads
+			}
+		}
+		c.reads, c.writes = c.reads|r.reads, c.writes|r.writes
 		c.entries = append(c.entries, r.entry()...)
 		c.firstEntry = append(c.firstEntry, len(c.entries))
 	}
@@ -146,13 +151,30 @@ func (p *program) finish(c *chain) error {
 		boxes[i] = entry.box
 	}
 	c.index = space.NewIndex(boxes)
+	type jump struct {
+		target *chain
+		box    string
+	}
+	jumped := map[jump]bool{}
+	c.obstacles = c.index.Except(func(i int) bool {
+		r := c.entries[i].rule
+		if a := c.entries[i].arm; a != nil && a.kind == ruleset.Jump && c.writes == 0 {
+			// What has come back from a chain once will do so again.
+			key := jump{a.target, string(c.entries[i].box.AppendKey(nil))}
+			if jumped[key] {
+				return true
+			}
+			jumped[key] = true
+		}
+		return r.writes == 0 && r.harmless()
+	})
 	return nil
 }
 
 // sumUp adds what an arm can do to its chain's summary.
 func (c *chain) sumUp(a *arm) {
 	for _, test := range a.tests {
-		c.reads |= test.reads
+		a.rule.reads |= test.reads
 	}
 	c.hasExits = c.hasExits || a.kind == ruleset.Return || a.kind == ruleset.Goto
 	c.decides = c.decides || ends(a.kind)
@@ -161,7 +183,7 @@ func (c *chain) sumUp(a *arm) {
 		c.requeues = writableFields
 	}
 	if t := a.target; t != nil {
-		c.reads, c.requeues = c.reads|t.reads, c.requeues|t.requeues
+		a.rule.reads, c.requeues = a.rule.reads|t.reads, c.requeues|t.requeues
 		c.decides, c.accepts = c.decides || t.decides, c.accepts || t.accepts
 		c.height = max(c.height, t.height+1)
 	}

@@ -11,13 +11,14 @@ import (
 func (a *auditor) findDead() {
 	entered := make([]bool, len(a.cases))
 	inParallel(a.ctx, a.opt, a.today.chains, func(q *search, c *chain) {
-		if len(c.rules) > 0 && q.begin(nil).enters(a.today, c) {
+		if len(c.rules) > 0 && !a.cases[c.rules[0].id].recalled && q.begin(nil).enters(a.today, c) {
 			for _, r := range c.rules {
 				entered[r.id] = true
 			}
 		}
 	})
 	inParallel(a.ctx, a.opt, a.today.rules, func(q *search, r *rule) {
+		defer a.progress(1)
 		judged := &a.cases[r.id]
 		switch {
 		case !entered[r.id]:
@@ -33,9 +34,10 @@ func (a *auditor) findDead() {
 // explainDead says why each dead rule is dead, and whether it can go.
 func (a *auditor) explainDead() {
 	dead := a.rulesWhere(func(c ruleCase) bool { return c.finding != nil })
+	restore := a.today.hide(a.gone)
 	inParallel(a.ctx, a.opt, dead, func(q *search, r *rule) {
 		f := a.cases[r.id].finding
-		q.begin(nil).obstructs = func(*arm) bool { return false }
+		q.begin(nil).unobstructed = true
 		if q.reaches(a.today, r.matches()) {
 			a.explainShadowed(q, r, f)
 		} else {
@@ -48,9 +50,28 @@ func (a *auditor) explainDead() {
 			return q.reaches(p, same.beginning())
 		})
 	})
+	restore()
 	a.countTrackers()
 	for _, r := range dead {
 		a.remove(r)
+	}
+}
+
+// hide takes gone rules that write nothing out of the indexes until restore is called, so
+// that judging thousands of equal rules does not look at all of them each time.
+func (p *program) hide(gone []bool) (restore func()) {
+	whole := map[*chain][2]*space.Index{}
+	for _, c := range p.chains {
+		if len(c.entries) > longRun {
+			hidden := func(i int) bool { return gone[c.entries[i].rule.id] && c.entries[i].rule.writes == 0 }
+			whole[c] = [2]*space.Index{c.index, c.obstacles}
+			c.index, c.obstacles = c.index.Except(hidden), c.obstacles.Except(hidden)
+		}
+	}
+	return func() {
+		for c, indexes := range whole {
+			c.index, c.obstacles = indexes[0], indexes[1]
+		}
 	}
 }
 
@@ -111,7 +132,11 @@ func (a *auditor) explainShadowed(q *search, r *rule, f *Finding) {
 	if conflict != nil {
 		f.Conflict, f.MoveAbove = &conflict.taker.ref, &conflict.via.ref
 		if !slices.Contains(cover, conflict.taker) {
-			cover = append(cover, conflict.taker)
+			// The rules that decide the same may get nothing at all.
+			if q.begin(nil).obstructs = func(taker *arm) bool { return taker == conflict.taker }; !reached() {
+				cover = nil
+			}
+			cover = byOverlap(r, append(cover, conflict.taker))
 		}
 	} else {
 		shown = q.begin(nil).findTaker(a.today, r, matchingTaken, func(taker *arm) bool { return slices.Contains(cover, taker) })
@@ -128,6 +153,9 @@ func (a *auditor) explainShadowed(q *search, r *rule, f *Finding) {
 	}
 	if shown != nil {
 		f.Example, f.Decider = shown.example, &shown.taker.ref
+		if shown.via != shown.taker.rule {
+			f.Via = &shown.via.ref
+		}
 	}
 	f.Causes = refsOf(cover)
 }

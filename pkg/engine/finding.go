@@ -22,6 +22,12 @@ type Options struct {
 	// Editable, if set, picks the chains that may change. No finding in another is removable,
 	// and no removable one needs it.
 	Editable func(chain Ref) bool
+	// Cache, if set, spares an audit the tables that the last one saw. It is not used
+	// together with Editable.
+	Cache *Cache
+	// Progress, if set, is told from time to time, perhaps by several goroutines at once,
+	// how many of an audit's questions have been answered.
+	Progress func(done, total int)
 }
 
 // Ref names a rule. With a nil Rule it names a chain, or a base chain's policy.
@@ -139,6 +145,8 @@ type Finding struct {
 	// rule or policy that takes it in the rule's place.
 	Example *Packet
 	Decider *Ref
+	// Via is the jump on the rule's way that leads to Decider, if that stands in a chain aside.
+	Via *Ref
 	// Owner is the program that manages the rule, if any.
 	Owner *Owner
 	// Interfaces, for UnknownInterface, is the names that the host lacks.
@@ -187,4 +195,6 @@ type Report struct {
 	Opaque []Ref
 	// Undecided is the rules about which a question ran out of budget.
 	Undecided []Ref
+	// Reused counts the tables whose findings came from Options.Cache.
+	Reused int
 }

@@ -42,25 +42,32 @@ func (a *auditor) groupOf(q *search, r *rule, deleted []bool) (group []*rule, ok
 		}
 	}()
 	for at := 0; at < len(group); {
-		member := group[at]
-		if turn(member) == 0 || !q.begin(deleted).matters(p, p.rules[member.id]) {
+		member, size := group[at], len(group)
+		// All members with an earlier turn are deleted by now, so a rule that is met is none.
+		q.begin(deleted).excuse = func() bool {
+			before := len(group)
+			for _, met := range q.fired {
+				if met.id >= 0 && candidates[met.id] && !deleted[met.id] && turn(met) < turn(member) {
+					group, deleted[met.id] = append(group, a.today.rules[met.id]), true
+				}
+			}
+			if len(group) > before {
+				q.steps, q.nextPoll = 0, 0
+			}
+			// The search may still be below a jump that has just joined. It is run again anyway.
+			return len(group) > size
+		}
+		if turn(member) > 0 && q.matters(p, p.rules[member.id]) && len(group) == size {
+			return group, false
+		}
+		if len(group) == size {
 			deleted[member.id] = true
 			at++
 			continue
 		}
-		size := len(group)
-		for _, met := range q.fired {
-			if met.id < 0 {
-				continue
-			}
-			if met = a.today.rules[met.id]; candidates[met.id] && turn(met) < turn(member) && !slices.Contains(group, met) {
-				place, _ := slices.BinarySearchFunc(group, turn(met), func(r *rule, t int) int { return turn(r) - t })
-				group, at = slices.Insert(group, place, met), min(at, place)
-			}
-		}
-		if q.exhausted || len(group) == size {
-			return group, false
-		}
+		earliest := turn(slices.MinFunc(group[size:], func(x, y *rule) int { return turn(x) - turn(y) }))
+		slices.SortStableFunc(group, func(x, y *rule) int { return turn(x) - turn(y) })
+		at = slices.IndexFunc(group, func(r *rule) bool { return turn(r) >= earliest })
 		for _, later := range group[at:] {
 			deleted[later.id] = false
 		}

@@ -10,13 +10,10 @@ import (
 
 // findOverridden finds the accepts whose every packet another base chain drops.
 func (a *auditor) findOverridden() {
-	hooks := newHookOrder(a.today)
-	accepts := slices.DeleteFunc(a.rulesWhere(func(c ruleCase) bool { return c.live }), func(r *rule) bool {
-		return len(r.arms) != 1 || r.arms[0].kind != ruleset.Accept || slices.ContainsFunc(r.chain.bases, hooks.unopposed)
-	})
+	accepts := slices.DeleteFunc(a.rulesWhere(func(c ruleCase) bool { return c.live }), func(r *rule) bool { return !a.hooks.mayOverride(r) })
 	inParallel(a.ctx, a.opt, accepts, func(q *search, r *rule) {
 		judged := &a.cases[r.id]
-		survives := func() bool { return q.getsThrough(a.today, hooks, r) }
+		survives := func() bool { return q.getsThrough(a.today, a.hooks, r) }
 		if q.begin(nil); survives() {
 			judged.undecided = q.exhausted
 			return
@@ -61,6 +58,13 @@ type surroundings struct {
 // unopposed reports whether no other base chain can drop what base accepts.
 func (h hookOrder) unopposed(base *chain) bool {
 	return !slices.ContainsFunc(h[base], func(s surroundings) bool { return s.opposed })
+}
+
+// mayOverride reports whether r is an accept that another base chain could undo, on
+// whichever hook it runs.
+func (h hookOrder) mayOverride(r *rule) bool {
+	return len(r.arms) == 1 && r.arms[0].kind == ruleset.Accept && len(r.chain.bases) > 0 &&
+		!slices.ContainsFunc(r.chain.bases, h.unopposed)
 }
 
 func baseOf(c *chain) *ruleset.Base { return c.ref.Chain.Base }

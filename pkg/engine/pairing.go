@@ -76,7 +76,7 @@ func (w *pairing) pairBases(old, updated *program) {
 			return at >= 0
 		})
 	}
-	empty := &chain{firstEntry: []int{0}, index: space.NewIndex(nil), policy: &arm{kind: ruleset.Accept}}
+	empty := &chain{firstEntry: []int{0}, index: space.NewIndex(nil), obstacles: space.NewIndex(nil), policy: &arm{kind: ruleset.Accept}}
 	for _, c := range olds {
 		w.bases = append(w.bases, [2]*chain{c, empty})
 	}

@@ -44,6 +44,8 @@ type chain struct {
 	entries    []*clause
 	firstEntry []int
 	index      *space.Index
+	// obstacles is index without the entries that a packet passes as if they were not there.
+	obstacles *space.Index
 	// callers is the clauses that jump or go to the chain.
 	callers []*clause
 	// arrivals is the packets that come from the hook of a base chain, and policy
@@ -80,6 +82,8 @@ type rule struct {
 	mayFail bool
 	// ownWrites is the fields that its effects change; writes adds its targets'.
 	ownWrites, writes fields
+	// reads is the fields that it or its targets test.
+	reads fields
 }
 
 type stage struct {

@@ -110,5 +110,13 @@ func (r *race) judge(a, b cursor, p path) bool {
 		return r.differs(a.pastEffect(), b.pastEffect(), p) || a.effect.stateful && r.differs(a.nextRule(), b.nextRule(), p)
 	}
 	r.parted = [2]cursor{a, b}
-	return r.possible(p)
+	return r.possible(p) && !r.excused()
+}
+
+func (r *race) excused() bool {
+	if r.excuse == nil || r.exhausted || !r.excuse() {
+		return false
+	}
+	r.fired = r.fired[:0]
+	return true
 }

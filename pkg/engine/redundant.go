@@ -19,6 +19,7 @@ func (a *auditor) findRedundant() {
 	rules := a.rulesWhere(func(c ruleCase) bool { return c.live && c.finding == nil })
 	rules = slices.DeleteFunc(rules, func(r *rule) bool { return len(r.stages) > 0 })
 	slices.Reverse(rules)
+	a.progress(len(a.cases) - len(rules))
 	q, turn := newSearch(a.ctx, a.opt), 0
 	for batch := range slices.Chunk(rules, turnsAtOnce) {
 		verdicts := make([]ruleCase, len(batch))
@@ -26,7 +27,9 @@ func (a *auditor) findRedundant() {
 		if a.ctx.Err() != nil {
 			return
 		}
+		a.progress(len(batch))
 		var changed space.Region
+		jumps := 0
 		for i, r := range batch {
 			packets := forget(hullOf(regionOf(r.matches())), a.under(doubtAll).written|a.today.written)
 			// What is left of a chain tells whether a return ends it.
@@ -40,8 +43,16 @@ func (a *auditor) findRedundant() {
 				judged.turn, a.gone[r.id] = turn, f.Severity > Note
 				if a.remove(r); a.gone[r.id] {
 					changed = append(changed, packets)
+					if f.Reason == IdleJump {
+						jumps++
+					}
 				}
 			}
+		}
+		// Thousands of repeated jumps would each look at all the others.
+		if jumps > turnsAtOnce/2 {
+			a.hiding = true
+			defer a.today.hide(a.gone)()
 		}
 	}
 }
@@ -54,7 +65,7 @@ func (a *auditor) judge(q *search, r *rule) ruleCase {
 	if q.matters(a.today, r) {
 		return ruleCase{live: true, undecided: q.exhausted}
 	}
-	judged := ruleCase{live: true, standsAlone: !q.missed}
+	judged := ruleCase{live: true, standsAlone: !q.missed && !a.hiding}
 	judged.finding = a.explainRedundant(q, r)
 	if judged.undecided = q.exhausted; judged.finding != nil {
 		a.settle(q, r, judged.finding, judged.standsAlone, q.matters)
@@ -67,8 +78,13 @@ func (q *search) matters(p *program, r *rule) bool {
 	if len(r.stages) > 0 {
 		return q.reaches(p, r.beginning())
 	}
+	find := q.onSomeRoute
+	if q.excuse != nil {
+		// Only a real route's packet says which rules must go.
+		find = q.findRoute
+	}
 	return slices.ContainsFunc(r.entry(), func(c *clause) bool {
-		return q.onSomeRoute(p, r.chain, c.box, func(rt route) bool {
+		return find(p, r.chain, c.box, func(rt route) bool {
 			return (&race{search: q, route: rt, twins: oneProgram{}}).withAndWithout(c)
 		})
 	})

@@ -11,7 +11,7 @@ import (
 // ErrUndecided is returned when a proof runs out of budget.
 var ErrUndecided = errors.New("the proof ran out of budget")
 
-const defaultBudget = 20_000_000
+const defaultBudget = 10_000_000
 
 // A search answers one question at a time, always of the form "is there a packet
 // that takes this path?". A yes comes with the packet. A no is the proof behind a
@@ -29,6 +29,12 @@ type search struct {
 	// obstructs, if set, picks the verdicts that take packets off the path. Leaving
 	// one out can only turn a no into a yes.
 	obstructs func(*arm) bool
+	// unobstructed leaves out all of them.
+	unobstructed bool
+
+	// excuse, if set, is asked about each packet that shows a difference. It may delete
+	// rules that the packet has met, and then returns true to have the search go on.
+	excuse func() bool
 
 	steps, nextPoll int
 	exhausted       bool
@@ -84,7 +90,7 @@ func (q *search) isGone(r *rule) bool {
 	return true
 }
 
-func (q *search) heeds(a *arm) bool { return q.obstructs == nil || q.obstructs(a) }
+func (q *search) heeds(a *arm) bool { return !q.unobstructed && (q.obstructs == nil || q.obstructs(a)) }
 
 func (q *search) blame(a *arm) {
 	if q.blaming && a != nil {

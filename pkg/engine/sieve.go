@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"slices"
 
 	"example.com/mirage-agent/pkg/ruleset"
@@ -20,6 +21,8 @@ type sieve struct {
 	narrowed bool
 	// slabs is obstacles that cover box in all dimensions but one.
 	slabs []slab
+	// returned is the chains that the packet comes back from in the state that box describes.
+	returned []*chain
 	// cut is the obstacle with the largest share of box.
 	cut   *clause
 	share float64
@@ -109,8 +112,11 @@ func (s *sieve) take(c condition) bool {
 
 // takeObstacle takes a box that overlaps what is known and must be avoided.
 func (s *sieve) takeObstacle(c *clause) bool {
-	if s.q.patience--; s.q.patience < 0 {
-		return false
+	// A probe leaves the unknowns open, and so would meet their rules all the same.
+	if c.reads&unknownFields == 0 {
+		if s.q.patience -= 1 + weight(c.box)/64; s.q.patience < 0 {
+			return false
+		}
 	}
 	if c.reads&s.dirty != 0 {
 		return s.keep(is(avoids, c), c.reads)
@@ -131,29 +137,40 @@ func (s *sieve) takeObstacle(c *clause) bool {
 	return s.keep(is(avoids, c), c.reads)
 }
 
-// removeSlabs takes all slabs of a dimension away at once: one by one, a long
-// blocklist would cost quadratic time.
+// removeSlabs takes all slabs away at once: one by one, a long blocklist would cost
+// quadratic time.
 func (s *sieve) removeSlabs() bool {
-	s.q.slabs = s.slabs
-	for len(s.slabs) > 0 {
-		dim := s.slabs[0].term.Dim
-		var taken []space.Interval
-		s.slabs = slices.DeleteFunc(s.slabs, func(sl slab) bool {
-			if sl.term.Dim != dim {
-				return false
-			}
-			taken = append(taken, sl.term.Set...)
-			s.q.blame(sl.arm)
-			return true
-		})
-		s.q.spend(len(s.slabs) + len(taken)/16)
-		left := s.box.Get(dim).Subtract(space.Normalize(taken))
-		if len(left) == 0 {
+	if s.q.slabs = s.slabs; len(s.slabs) == 0 {
+		return true
+	}
+	slices.SortStableFunc(s.slabs, func(a, b slab) int { return cmp.Compare(a.term.Dim, b.term.Dim) })
+	var left space.Box
+	for slabs := s.slabs; len(slabs) > 0; {
+		dim, n := slabs[0].term.Dim, 1
+		for n < len(slabs) && slabs[n].term.Dim == dim {
+			n++
+		}
+		set := s.box.Get(dim).Subtract(s.unite(slabs[:n]))
+		if len(set) == 0 {
 			return false
 		}
-		s.box, s.narrowed = s.box.With(dim, left), true
+		left, slabs = append(left, space.Term{Dim: dim, Set: set}), slabs[n:]
 	}
+	s.box, _ = s.box.Intersect(left)
+	s.narrowed = true
 	return true
+}
+
+func (s *sieve) unite(slabs []slab) space.Set {
+	var taken []space.Interval
+	for _, sl := range slabs {
+		s.q.blame(sl.arm)
+		if s.q.steps += 1 + len(sl.term.Set)/16; len(slabs) == 1 {
+			return sl.term.Set
+		}
+		taken = append(taken, sl.term.Set...)
+	}
+	return space.Normalize(taken)
 }
 
 // takeJump takes a jump that overlaps what is known, to a chain that writes nothing.
@@ -172,9 +189,11 @@ func (s *sieve) takeWriter(r *rule) bool {
 	at := slices.IndexFunc(r.entry(), func(c *clause) bool { return c.box.Overlaps(known) })
 	s.q.spend(len(r.entry()))
 	if at < 0 || !s.noticed(r.writes) && r.harmless() {
+		s.returned = nil
 		return true
 	}
-	return s.keep(is(survivesRule, r.entry()[at]), ^fields(0))
+	s.q.patience--
+	return s.q.patience >= 0 && s.keep(is(survivesRule, r.entry()[at]), ^fields(0))
 }
 
 // harmless reports whether every packet can get past the rule.
@@ -188,18 +207,39 @@ func (s *sieve) takeEffect(c condition) (ok bool) {
 	e := c.stretch.effect
 	switch {
 	case !s.noticed(e.writes):
+		s.returned = nil
 		return true
 	case e.writes&(s.live|s.dirty) != 0:
 		return s.keep(c, 0)
 	}
 	s.box, ok = e.before(s.box)
-	s.narrowed = true
+	s.narrowed, s.returned = true, nil
 	return ok
 }
+
+// seen reports whether the packet, in the same state, is already bound to come back from c.
+func (s *sieve) seen(c *chain) bool {
+	if s.dirty&c.reads != 0 {
+		return false
+	}
+	if slices.Contains(s.returned, c) {
+		return true
+	}
+	if len(s.returned) < maxRemembered {
+		s.returned = append(s.returned, c)
+	}
+	return false
+}
+
+const maxRemembered = 64
 
 // takeReturn goes straight into a chain that has only one way out.
 func (s *sieve) takeReturn(c *chain) bool {
 	if !c.decides && !s.noticed(c.writes) {
+		s.returned = nil
+		return true
+	}
+	if !s.q.spend(1) || c.writes == 0 && s.seen(c) {
 		return true
 	}
 	ways := 0
@@ -221,12 +261,19 @@ func (s *sieve) takeReturn(c *chain) bool {
 
 // takeRules takes a run of rules, as far as they overlap what is known.
 func (s *sieve) takeRules(c condition) bool {
-	run := c.stretch
+	run, inOrder := c.stretch, c.writes() != 0
+	if s.q.unobstructed && !inOrder {
+		return true
+	}
+	index, entries := run.chain.obstacles, run.chain.entries
+	if c.kind == misses {
+		index = run.chain.index
+	}
+	known, from, to := s.known(c.writes()), run.chain.firstEntry[run.from], run.chain.firstEntry[run.to]
 	var found []*clause
 	var last *rule
-	inOrder := c.writes() != 0
-	blocked := run.chain.findEntry(s.known(c.writes()), run.from, run.to, func(entry *clause) bool {
-		r := entry.rule
+	blocks := func(i int) bool {
+		entry, r := entries[i], entries[i].rule
 		s.q.steps++
 		switch {
 		case r == run.skip || s.q.isGone(r):
@@ -237,13 +284,20 @@ func (s *sieve) takeRules(c condition) bool {
 			return false
 		}
 		last = r
-		if inOrder {
+		if inOrder && !r.steady() {
 			found = append(found, entry)
 			return false
 		}
 		return !s.takeRule(c, entry)
-	})
-	if blocked {
+	}
+	// One rule that holds the whole box saves collecting the thousands that touch it.
+	if s.q.patience > probeFrom && to-from > longRun && index.FindAround(known, from, to, func(i int) bool {
+		a := entries[i].arm
+		return a != nil && a.target == nil && blocks(i)
+	}) {
+		return false
+	}
+	if index.Find(known, from, to, blocks) {
 		return false
 	}
 	for _, entry := range slices.Backward(found) {
@@ -253,6 +307,11 @@ func (s *sieve) takeRules(c condition) bool {
 	}
 	return true
 }
+
+const longRun = 256
+
+// steady reports whether a rule does the same wherever in its chain the packet meets it.
+func (r *rule) steady() bool { return r.writes == 0 && r.reads&r.chain.writes == 0 }
 
 // takeRule takes one entry of a run that the packet passes or outlives.
 func (s *sieve) takeRule(run condition, entry *clause) bool {

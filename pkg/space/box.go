@@ -1,6 +1,9 @@
 package space
 
-import "slices"
+import (
+	"cmp"
+	"slices"
+)
 
 // Dim names a dimension. Its low byte is the width of its values in bits and
 // the rest is the caller's to choose. Boxes are cut in the order of their Dims.
@@ -53,6 +56,9 @@ func NewBox(terms ...Term) (Box, bool) {
 }
 
 func (b Box) find(d Dim) (int, bool) {
+	if len(b) > 32 {
+		return slices.BinarySearchFunc(b, d, func(t Term, d Dim) int { return cmp.Compare(t.Dim, d) })
+	}
 	for i := range b {
 		if b[i].Dim >= d {
 			return i, b[i].Dim == d

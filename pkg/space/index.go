@@ -17,6 +17,21 @@ const (
 type Index struct {
 	boxes []Box
 	axes  []axis
+	// outlines holds, box by box, a rough hull on each axis. It is compact, so that most
+	// boxes that the buckets let through are ruled out without a look at them.
+	outlines []outline
+	// hidden has a bit for each box that is never found.
+	hidden []uint64
+}
+
+// outline is an interval cut down to the top 64 bits of its dimension.
+type outline struct{ lo, hi uint64 }
+
+func outlineOf(i Interval, d Dim) outline {
+	if d.Width() > 64 {
+		return outline{i.Lo.High, i.Hi.High}
+	}
+	return outline{i.Lo.Low, i.Hi.Low}
 }
 
 // axis divides one dimension into buckets. Row k of begun has a bit for each box
@@ -55,7 +70,26 @@ func NewIndex(boxes []Box) *Index {
 			index.axes = append(index.axes, a)
 		}
 	}
+	index.outlines = make([]outline, 0, len(boxes)*len(index.axes))
+	for _, b := range boxes {
+		for _, a := range index.axes {
+			index.outlines = append(index.outlines, outlineOf(b.Get(a.dim).hull(), a.dim))
+		}
+	}
 	return index
+}
+
+// Except is x without the boxes at the positions that hide selects.
+func (x *Index) Except(hide func(int) bool) *Index {
+	rest := *x
+	rest.hidden = make([]uint64, (len(x.boxes)+63)/64)
+	copy(rest.hidden, x.hidden)
+	for i := range x.boxes {
+		if hide(i) {
+			rest.hidden[i/64] |= 1 << (i % 64)
+		}
+	}
+	return &rest
 }
 
 func newAxis(d Dim, boxes []Box) axis {
@@ -108,32 +142,81 @@ func (a *axis) bucket(v Value) int {
 // Find calls stop, in order, with each position from from up to but not including
 // to whose box overlaps b. It ends, and reports true, as soon as stop does.
 func (x *Index) Find(b Box, from, to int, stop func(int) bool) bool {
-	if len(x.axes) == 0 || to-from < indexFrom/4 {
-		for i := from; i < to; i++ {
-			if b.Overlaps(x.boxes[i]) && stop(i) {
-				return true
-			}
-		}
-		return false
-	}
-	rows := make([][]uint64, 0, 2*maxAxes)
-	for i := range x.axes {
-		if a := &x.axes[i]; b.Confines(a.dim) {
+	return x.scan(b, false, from, to, stop)
+}
+
+// FindAround is Find for the boxes that contain b.
+func (x *Index) FindAround(b Box, from, to int, stop func(int) bool) bool {
+	return x.scan(b, true, from, to, stop)
+}
+
+// filter is what one axis asks of a box: to begin by one value and to end no sooner
+// than another.
+type filter struct {
+	axis        int
+	by, until   uint64
+	begun, open []uint64
+}
+
+func (x *Index) scan(b Box, around bool, from, to int, stop func(int) bool) bool {
+	filters := make([]filter, 0, maxAxes)
+	for i := 0; i < len(x.axes) && to-from >= indexFrom/4; i++ {
+		if a := &x.axes[i]; around || b.Confines(a.dim) {
 			hull := b.Get(a.dim).hull()
-			rows = append(rows, a.begun[a.bucket(hull.Hi)], a.open[a.bucket(hull.Lo)])
+			if around {
+				hull.Lo, hull.Hi = hull.Hi, hull.Lo
+			}
+			o := outlineOf(hull, a.dim)
+			filters = append(filters, filter{i, o.hi, o.lo, a.begun[a.bucket(hull.Hi)], a.open[a.bucket(hull.Lo)]})
 		}
 	}
-	for w := from / 64; w*64 < to; w++ {
-		word := ^uint64(0)
-		for r := 0; r+1 < len(rows) && word != 0; r += 2 {
-			word &= rows[r][w] & rows[r+1][w]
-		}
-		for ; word != 0; word &= word - 1 {
-			i := w*64 + bits.TrailingZeros64(word)
-			if i >= from && i < to && b.Overlaps(x.boxes[i]) && stop(i) {
-				return true
+	// Rows are combined a block at a time: tight loops, and an early stop still saves work.
+	var block [64]uint64
+	for first, end := from/64, (to+63)/64; first < end && from < to; first += len(block) {
+		words := block[:min(len(block), end-first)]
+		x.combine(words, first, filters)
+		for w, word := range words {
+			for ; word != 0; word &= word - 1 {
+				i := (first+w)*64 + bits.TrailingZeros64(word)
+				if i >= to {
+					return false
+				}
+				if i >= from && x.passes(i, filters) && (around && x.boxes[i].Contains(b) || !around && b.Overlaps(x.boxes[i])) && stop(i) {
+					return true
+				}
 			}
 		}
 	}
 	return false
+}
+
+func (x *Index) combine(words []uint64, first int, filters []filter) {
+	for w := range words {
+		words[w] = ^uint64(0)
+	}
+	if x.hidden != nil {
+		for w, hidden := range x.hidden[first:][:len(words)] {
+			words[w] = ^hidden
+		}
+	}
+	for i := range filters {
+		begun, open := filters[i].begun[first:][:len(words)], filters[i].open[first:][:len(words)]
+		var left uint64
+		for w := range words {
+			words[w] &= begun[w] & open[w]
+			left |= words[w]
+		}
+		if left == 0 {
+			return
+		}
+	}
+}
+
+func (x *Index) passes(i int, filters []filter) bool {
+	for f := range filters {
+		if o := x.outlines[i*len(x.axes)+filters[f].axis]; o.lo > filters[f].by || o.hi < filters[f].until {
+			return false
+		}
+	}
+	return true
 }

@@ -162,7 +162,16 @@ func TestIndexFindsExactlyTheOverlaps(t *testing.T) {
 					want = append(want, i)
 				}
 			}
-			if !slices.Equal(got, want) {
+			small, _ := query.Intersect(random())
+			var around, wantAround []int
+			odd := index.Except(func(i int) bool { return i%2 == 0 })
+			odd.FindAround(small, from, to, func(i int) bool { around = append(around, i); return false })
+			for i := from | 1; i < to; i += 2 {
+				if boxes[i].Contains(small) {
+					wantAround = append(wantAround, i)
+				}
+			}
+			if !slices.Equal(got, want) || !slices.Equal(around, wantAround) {
 				t.Fatalf("%d boxes, %d..%d: got %v, want %v", n, from, to, got, want)
 			}
 		}
