@@ -41,11 +41,17 @@ type Difference struct {
 	NewRule  *Rule   `json:"new_rule,omitempty"`
 	OldRules []*Rule `json:"old_rules"`
 	NewRules []*Rule `json:"new_rules"`
-	OldWay   Way     `json:"old_way"`
-	NewWay   Way     `json:"new_way"`
+	// OldEdit and NewEdit are the last rules on the example's ways that the other side lacks.
+	OldEdit *Rule `json:"old_edit,omitempty"`
+	NewEdit *Rule `json:"new_edit,omitempty"`
+	OldWay  Way   `json:"old_way"`
+	NewWay  Way   `json:"new_way"`
 }
 
-const otherEffects = "other-effects"
+const (
+	otherEffects = "other-effects"
+	uncertain    = "uncertain"
+)
 
 var shiftNames = [...]string{
 	engine.NewlyAccepted: "newly-accepted", engine.NewlyRefused: "newly-refused",
@@ -85,6 +91,7 @@ func (b builder) difference(from engine.Divergence) Difference {
 		Kind: shiftNames[from.Shift], Family: from.Family, Hook: from.Hook, Device: from.Device,
 		Region: newRegion(from.Region, from.Family, from.Context), OldWay: b.way(from.Old), NewWay: b.way(from.New),
 		OldRules: convert(from.OldRules, b.cite), NewRules: convert(from.NewRules, b.cite),
+		OldEdit: b.citeIfSet(from.OldEdit), NewEdit: b.citeIfSet(from.NewEdit),
 	}
 	d.Example, d.Old, d.New = new(*d.OldWay.Example), d.OldWay.Verdict, d.NewWay.Verdict
 	d.Example.Assumes = d.Example.Assumes || d.NewWay.Example.Assumes
@@ -103,12 +110,11 @@ const maxDifferences = 10
 
 // WriteText writes the comparison for a person.
 func (c *Comparison) WriteText(w io.Writer, opt TextOptions) error {
-	p := printer{color: opt.Color}
+	p := answer{printer: printer{color: opt.Color}}
 	var totals []string
-	section := func(list []Difference, kind, color, label string) {
-		list = slices.DeleteFunc(slices.Clone(list), func(d Difference) bool { return kind != "" && d.Kind != kind })
+	section := func(list []Difference, color, label string) {
 		for _, d := range list[:min(len(list), maxDifferences)] {
-			p.difference(d, color, label)
+			p.difference(d, color, label == uncertain)
 		}
 		if more := len(list) - maxDifferences; more > 0 {
 			p.line(fmt.Sprintf("and %d more of this sort (--format json has them all)\n", more))
@@ -117,18 +123,19 @@ func (c *Comparison) WriteText(w io.Writer, opt TextOptions) error {
 			totals = append(totals, fmt.Sprintf("%d %s", len(list), label))
 		}
 	}
-	section(c.Differences, shiftNames[engine.NewlyAccepted], red, "newly accepted")
-	section(c.Differences, shiftNames[engine.NewlyRefused], yellow, "newly refused")
-	section(c.Differences, shiftNames[engine.OtherVerdict], yellow, "with another verdict")
-	section(c.Effects, "", cyan, "with other effects")
-	section(c.Uncertain, "", cyan, "uncertain")
-	for _, doubt := range c.Doubts {
-		p.line(p.paint(cyan, "uncertain:"), " ", Escape(doubt))
+	shifted := func(shift engine.Shift) []Difference {
+		return slices.DeleteFunc(slices.Clone(c.Differences), func(d Difference) bool { return d.Kind != shiftNames[shift] })
 	}
-	p.notes(c.Notes)
-	p.line(c.summary(totals))
-	_, err := w.Write(p.out.Bytes())
-	return err
+	section(shifted(engine.NewlyAccepted), red, "newly accepted")
+	section(shifted(engine.NewlyRefused), yellow, "newly refused")
+	section(shifted(engine.OtherVerdict), yellow, "with another verdict")
+	section(c.Effects, cyan, "with other effects only")
+	section(c.Uncertain, cyan, uncertain)
+	p.legend()
+	for _, doubt := range c.Doubts {
+		p.line(p.paint(cyan, uncertain+":"), " ", Escape(doubt))
+	}
+	return p.finish(w, c.Notes, c.summary(totals))
 }
 
 func (c *Comparison) summary(totals []string) string {
@@ -147,56 +154,46 @@ func (c *Comparison) summary(totals []string) string {
 	return "undecided: no difference is certain, but what is not modelled exactly prevents a proof"
 }
 
-func (p *printer) difference(d Difference, color, label string) {
-	where := " at " + string(d.Hook)
+func (p *answer) difference(d Difference, color string, uncertain bool) {
+	heading := strings.ReplaceAll(d.Kind, "-", " ") + " at "
+	if uncertain {
+		heading = "uncertain: perhaps " + heading
+	}
 	if d.Family != ruleset.Inet {
-		where = strings.TrimSpace(fmt.Sprintf("at %s %s %s", d.Family, d.Hook, d.Device))
-		where = " " + where
+		heading += string(d.Family) + " "
 	}
-	change := "was " + d.Old + ", now " + d.New
-	switch {
-	case d.Kind == otherEffects:
-		change = "the verdict stays"
-	case d.Kind == shiftNames[engine.OtherVerdict]:
-		change = "was " + d.OldWay.fullVerdict() + ", now " + d.NewWay.fullVerdict()
+	heading += strings.TrimSpace(string(d.Hook)+" "+d.Device) + ":"
+	if d.Kind == shiftNames[engine.OtherVerdict] {
+		heading += " was " + d.OldWay.fullVerdict() + ", now " + d.NewWay.fullVerdict()
 	}
-	switch label {
-	case "uncertain":
-		change = "perhaps " + d.OldWay.fullVerdict() + " before and " + d.NewWay.fullVerdict() + " now"
-		if d.Kind == otherEffects {
-			change = "perhaps other effects"
-		}
-	case "with another verdict", "with other effects":
-		label = strings.TrimPrefix(label, "with ")
-	}
-	p.line(p.paint(color, label+where+":"), " ", p.paint(bold, change))
+	p.line(p.paint(color, heading))
 	p.region(d.Region)
 	p.line("  for example ", Escape(d.Example.String()))
-	p.side("old", d.Kind, d.OldWay, d.OldRule, d.OldRules)
-	p.side("new", d.Kind, d.NewWay, d.NewRule, d.NewRules)
+	p.side("old", d.Kind, d.OldWay, d.OldRule, d.OldEdit, d.OldRules)
+	p.side("new", d.Kind, d.NewWay, d.NewRule, d.NewEdit, d.NewRules)
 	p.line()
 }
 
-func (p *printer) side(name, kind string, way Way, rule *Rule, all []*Rule) {
-	var sentence string
+func (p *answer) side(name, kind string, way Way, rule, edit *Rule, all []*Rule) {
 	switch {
-	case rule == nil && kind == otherEffects:
-		sentence = "no such effect"
-	case rule == nil:
-		sentence = "accept, as no chain sees it"
-	case kind == otherEffects:
-		sentence = "runs " + rule.Place()
+	case kind != otherEffects:
+		p.cite(name+": "+way.decision()+p.proviso(way, rule), rule)
+	case rule != nil:
+		p.cite(name+": runs "+rule.Place(), rule)
 	default:
-		sentence = way.Verdict + " by " + rule.where()
+		p.cite(name+": no such effect", nil)
 	}
-	p.cite(name+": "+sentence+way.proviso(), rule)
+	here := func(r *Rule) string {
+		if rule == nil {
+			return r.where()
+		}
+		return r.seenFrom(rule)
+	}
 	if others := slices.DeleteFunc(slices.Clone(all), func(r *Rule) bool { return r == rule }); len(others) > 0 {
 		slices.SortStableFunc(others, func(a, b *Rule) int { return a.Line - b.Line })
-		p.line("    for other packets: ", Escape(enumerate(others, "and", func(r *Rule) string {
-			if rule == nil {
-				return r.where()
-			}
-			return r.seenFrom(rule)
-		})))
+		p.line("    or by ", Escape(enumerate(others, "or", here)))
+	}
+	if edit != nil && edit != rule {
+		p.cite("  on its way it meets "+here(edit)+", which the other side lacks", edit)
 	}
 }

@@ -74,7 +74,7 @@ var verdictColors = map[string]string{"accept": green, "drop": red, "reject": re
 // WriteText writes the trace for a person: rule by rule if all packets meet one fate, and
 // otherwise the regions with the rules that decide them.
 func (t *Trace) WriteText(w io.Writer, opt TextOptions) error {
-	p := printer{color: opt.Color}
+	p := answer{printer: printer{color: opt.Color}}
 	p.line(p.paint(bold, "packets at "+string(t.Hook)+":"))
 	p.region(t.Packets)
 	p.line()
@@ -85,12 +85,10 @@ func (t *Trace) WriteText(w io.Writer, opt TextOptions) error {
 		for _, o := range t.Outcomes {
 			p.outcome(o)
 		}
+		p.legend()
 		summary += " on the fields that are left open"
 	}
-	p.notes(t.Notes)
-	p.line(p.paint(bold, "verdict:"), " ", p.paint(verdictColors[t.Verdict], summary))
-	_, err := w.Write(p.out.Bytes())
-	return err
+	return p.finish(w, t.Notes, p.paint(bold, "verdict:")+" "+p.paint(verdictColors[t.Verdict], summary))
 }
 
 // shownWays picks a way to each verdict before a second way to any.
@@ -112,38 +110,44 @@ func (o Outcome) verdicts() []string {
 	return slices.Compact(convert(o.Ways, func(w Way) string { return w.Verdict }))
 }
 
-func (w Way) decision() string {
-	if w.Decider == nil {
-		return "accept, as no chain sees it"
-	}
-	return w.Verdict + " by " + w.Decider.where()
-}
-
-func (p *printer) outcome(o Outcome) {
+func (p *answer) outcome(o Outcome) {
 	label := o.Verdict
 	if label == depends {
-		label = strings.Join(o.verdicts(), " or ") + ", which depends on what is not modelled"
+		label = "depends (" + enumerate(o.verdicts(), "or", strings.Clone) + ")"
 	}
 	p.line(p.paint(verdictColors[o.Verdict], label+":"))
 	p.region(o.Region)
 	p.line("  for example ", Escape(o.Ways[0].Example.String()))
 	shown, rest := o.shownWays()
 	for _, way := range shown {
-		p.cite(way.decision()+way.proviso(), way.Decider)
+		sentence := way.decision()
+		if o.Verdict == depends {
+			sentence += p.proviso(way, way.Decider)
+		}
+		p.cite(sentence, way.Decider)
 	}
 	p.otherWays(rest)
 	p.line()
 }
 
-func (p *printer) otherWays(ways []Way) {
+func (p *answer) otherWays(ways []Way) {
 	if len(ways) > 0 {
-		p.line("  and ", count(len(ways), "more deciding rule"), " (--format json has them all)")
+		p.line("  or by ", Escape(enumerate(ways, "or", func(w Way) string {
+			if w.Decider == nil {
+				return "no chain at all"
+			}
+			return w.Decider.where()
+		})))
 	}
 }
 
 // branches writes the steps that all ways share, and then the rest of each.
-func (p *printer) branches(o Outcome) {
+func (p *answer) branches(o Outcome) {
 	shown, rest := o.shownWays()
+	if o.Verdict != depends {
+		// The first way speaks for all, and the other deciders are only named.
+		shown, rest = o.Ways[:1], o.Ways[1:]
+	}
 	first, shared := shown[0].Path, len(shown[0].Path)
 	for _, way := range shown[1:] {
 		same := 0
@@ -158,8 +162,9 @@ func (p *printer) branches(o Outcome) {
 			if shared > 0 || way.Example != shown[0].Example {
 				p.line()
 			}
-			heading := way.fullVerdict() + way.proviso()
-			if way.Example.String() != shown[0].Example.String() || way.proviso() == "" {
+			proviso := p.proviso(way, way.Decider)
+			heading := way.fullVerdict() + proviso
+			if way.Example.String() != shown[0].Example.String() || proviso == "" {
 				heading += ", for example " + way.Example.String()
 			}
 			p.line(p.paint(verdictColors[way.Verdict], heading+":"))
@@ -174,7 +179,7 @@ func (p *printer) branches(o Outcome) {
 }
 
 // path writes the steps from one on, under a heading for each base chain.
-func (p *printer) path(steps []Step, from int) {
+func (p *answer) path(steps []Step, from int) {
 	heading := func(s Step) string { return fmt.Sprintf("%s %s %s", s.Family, s.Table, s.Base) }
 	width := 0
 	for _, s := range steps[from:] {
@@ -185,7 +190,7 @@ func (p *printer) path(steps []Step, from int) {
 		if i == 0 || heading(s) != heading(steps[i-1]) || s.Source != steps[i-1].Source {
 			p.line("  ", p.paint(bold, heading(s)), " ", Escape("("+s.Source+")"))
 		}
-		text := Escape(shorten(strings.Join(words(s.Text), " "), maxRuleText))
+		text := ruleLine(s.Rule)
 		switch {
 		case !s.Assumed || s.Position == 0:
 		case s.Matched:

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"io"
 	"slices"
+	"strings"
 
 	"example.com/mirage-agent/pkg/engine"
 	"example.com/mirage-agent/pkg/ruleset"
@@ -59,48 +60,93 @@ func (r *Rule) where() string {
 	return r.Place()
 }
 
-// provisos says what the way takes for granted about unknown matches.
-func (w Way) provisos() (list []string) {
-	for _, s := range w.Path {
-		if !s.sways {
-			continue
-		}
-		proviso := s.seenFrom(cmp.Or(w.Decider, s.Rule))
-		switch {
-		case s.Position == 0:
-			proviso += " is so"
-		case s.Matched:
-			proviso += " matches"
-		default:
-			proviso += " does not match"
-		}
-		if !slices.Contains(list, proviso) {
-			list = append(list, proviso)
-		}
+// decision says which rule gives the verdict.
+func (w Way) decision() string {
+	if w.Decider == nil {
+		return "accept, as no chain sees it"
 	}
-	return list
+	return w.Verdict + " by " + w.Decider.where()
 }
 
-// proviso is the end of a sentence about the way.
-func (w Way) proviso() string {
-	if list := w.provisos(); len(list) > 0 {
-		return " if " + enumerate(list, "and", func(s string) string { return s })
+// answer prints ways, and remembers the inexact rules that it has named.
+type answer struct {
+	printer
+	named []*Rule
+}
+
+// proviso ends a sentence about here with what a way takes for granted about unknown matches.
+func (p *answer) proviso(w Way, here *Rule) string {
+	var matched, missed []*Rule
+	for _, s := range w.Path {
+		list := &missed
+		if s.Matched {
+			list = &matched
+		}
+		if s.sways && s.Position != 0 && !slices.Contains(*list, s.Rule) {
+			*list = append(*list, s.Rule)
+			p.named = append(p.named, s.Rule)
+		}
 	}
-	return ""
+	var parts []string
+	add := func(rules []*Rule, one, several string) {
+		if len(rules) > 1 {
+			one = several
+		}
+		if len(rules) > 0 {
+			parts = append(parts, enumerate(rules, "and", func(r *Rule) string { return r.seenFrom(cmp.Or(here, r)) })+one)
+		}
+	}
+	add(matched, " matches", " match")
+	add(missed, " does not match", " do not match")
+	if w.Decider != nil && w.Decider.Verdict == "unknown" {
+		parts = append(parts, "that policy, which the input does not give, is "+w.Verdict)
+	}
+	if len(parts) == 0 {
+		return ""
+	}
+	return " if " + strings.Join(parts, ", and ")
 }
 
 // cite writes a sentence about a rule, and under it the rule.
-func (p *printer) cite(sentence string, r *Rule) {
+func (p *answer) cite(sentence string, r *Rule) {
 	p.line("  ", Escape(sentence))
 	if r != nil && r.Position != 0 {
 		p.ruleText(r)
 	}
 }
 
-func (p *printer) notes(notes []string) {
+// legend shows the rules that the provisos name.
+func (p *answer) legend() {
+	slices.SortStableFunc(p.named, func(a, b *Rule) int { return cmp.Or(cmp.Compare(a.Source, b.Source), a.Line-b.Line) })
+	var rules []*Rule
+	for _, r := range p.named {
+		if !slices.Contains(rules, r) {
+			rules = append(rules, r)
+		}
+	}
+	if len(rules) == 0 {
+		return
+	}
+	p.line(p.paint(bold, "matches that the packet alone does not decide:"))
+	for _, r := range rules[:min(len(rules), maxEntries)] {
+		p.line("  ", Escape(r.Place()), "  ", ruleLine(r))
+	}
+	if more := len(rules) - maxEntries; more > 0 {
+		p.line("  and ", count(more, "more rule"))
+	}
+	p.line()
+}
+
+func ruleLine(r *Rule) string { return Escape(shorten(strings.Join(words(r.Text), " "), maxRuleText)) }
+
+// finish writes the notes and the last line, and then all to w.
+func (p *answer) finish(w io.Writer, notes []string, summary string) error {
 	for _, note := range notes {
 		p.line(p.paint(cyan, "note:"), " ", Escape(note))
 	}
+	p.line(summary)
+	_, err := p.out.WriteTo(w)
+	return err
 }
 
 func writeObject(w io.Writer, v any) error {

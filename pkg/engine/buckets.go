@@ -1,50 +1,38 @@
 package engine
 
-import "example.com/mirage-agent/pkg/ruleset"
-
 // buckets pairs each stateful effect with the one that stands in its place on the other
-// side. One limit in the place of two is not the same, however it is spelled, except
-// that IPv4 and IPv6 are paired apart.
+// side. One limit in the place of two is not the same, however it is spelled.
 type buckets struct {
 	pairing  *pairing
-	partners map[bucket]*effect
-}
-
-type bucket struct {
-	family ruleset.Family
-	effect *effect
+	partners map[*effect]*effect
 }
 
 // same pairs two stateful effects if both are still free.
-func (b *buckets) same(family ruleset.Family, x, y *effect) bool {
+func (b *buckets) same(x, y *effect) bool {
 	if x.key != y.key || x.stateful != y.stateful {
 		return false
 	}
-	if b.partners == nil {
-		b.partners = map[bucket]*effect{}
+	if x.stateful && b.partners[x] == nil && b.partners[y] == nil {
+		b.partners[x], b.partners[y] = y, x
 	}
-	left, right := bucket{family, x}, bucket{family, y}
-	if x.stateful && b.partners[left] == nil && b.partners[right] == nil {
-		b.partners[left], b.partners[right] = y, x
-	}
-	return !x.stateful || b.partners[left] == y
+	return !x.stateful || b.partners[x] == y
 }
 
 // settle lets the pairs of the proof go first, so that the blame falls on what has changed.
-func (b *buckets) settle(family ruleset.Family, ends []pairOfEnds) {
+func (b *buckets) settle(ends []pairOfEnds) {
 	for _, pair := range ends {
 		before, after := pair[0].trail.effects(), pair[1].trail.effects()
 		for i := range min(len(before), len(after)) {
-			if x, y := before[i].effect, after[i].effect; !b.pairing.sameEffect(x, y) || !b.same(family, x, y) {
+			if x, y := before[i].effect, after[i].effect; !b.pairing.sameEffect(x, y) || !b.same(x, y) {
 				break
 			}
 		}
 	}
 }
 
-func (b *buckets) firstDifference(family ruleset.Family, pair pairOfEnds) (refs [2]Ref, differs bool) {
+func (b *buckets) firstDifference(pair pairOfEnds) (refs [2]Ref, differs bool) {
 	before, after := pair[0].trail.effects(), pair[1].trail.effects()
-	for len(before) > 0 && len(after) > 0 && b.same(family, before[0].effect, after[0].effect) {
+	for len(before) > 0 && len(after) > 0 && b.same(before[0].effect, after[0].effect) {
 		before, after = before[1:], after[1:]
 	}
 	// Where one side has only added an effect, the next one of the other is not to blame.
@@ -76,8 +64,8 @@ func endsWith(long, short []*trail) bool {
 func (b *buckets) strays(seen map[*effect]bool) map[*effect]bool {
 	strays := map[*effect]bool{}
 	for x, y := range b.partners {
-		if !seen[x.effect] && b.pairing.instance[x.effect] != "" && !b.pairing.sameEffect(x.effect, y) {
-			strays[x.effect], seen[x.effect] = true, true
+		if !seen[x] && b.pairing.instance[x] != "" && !b.pairing.sameEffect(x, y) {
+			strays[x], seen[x] = true, true
 		}
 	}
 	return strays

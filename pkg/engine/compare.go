@@ -44,7 +44,9 @@ type Divergence struct {
 	// OldEffect and NewEffect, for OtherEffects, are the first effects on those ways that
 	// differ. One is nil if its side has no more.
 	OldEffect, NewEffect *Ref
-	// OldRules and NewRules are the deciders, or those effects, of all the packets.
+	// OldEdit and NewEdit are the last rules on those ways that the other side lacks, if any.
+	OldEdit, NewEdit *Ref
+	// OldRules and NewRules are the deciders, or the differing effects, of all the packets.
 	OldRules, NewRules []Ref
 }
 
@@ -76,39 +78,61 @@ func CompareIn(ctx context.Context, family ruleset.Family, a, b *ruleset.Ruleset
 	if err != nil {
 		return nil, err
 	}
-	q := newSearch(ctx, opt)
-	pairs := pairUp(q, old, updated)
-	suspects := pairs.suspects(ctx, opt, old, updated)
-	hs, watched := newHistories(old.dims), map[*effect]bool{}
-	for {
-		c := comparer{search: q, histories: hs, programs: [2]*program{old, updated}, buckets: buckets{pairing: pairs}}
-		for _, s := range suspects {
-			if family == "" || slices.Contains(familiesIn(family), s.family) {
-				c.compareAt(s)
-			}
+	c := comparer{search: newSearch(ctx, opt), histories: newHistories(old.dims)}
+	var compared versions
+	for _, f := range []ruleset.Family{ruleset.IP, ruleset.IP6, ruleset.ARP, ruleset.Bridge, ruleset.Netdev} {
+		if family == "" || slices.Contains(familiesIn(family), f) {
+			c.programs = [2]*program{old.narrowedTo(f), updated.narrowedTo(f)}
+			c.compareFamily(opt)
+			compared |= familyVersions(f)
 		}
-		// A limit that has found another partner than in the proof must have that one for
-		// all its packets, also for those that the proof has cleared.
-		if strays := c.buckets.strays(watched); len(strays) > 0 && c.err == nil {
-			suspects.addUsers(q, strays, old.written, old, updated)
-			continue
-		}
-		result := &Comparison{Divergences: q.divergences(c.groups.list)}
-		if family != "" {
-			old.tracked, updated.tracked = old.tracked&familyVersions(family), updated.tracked&familyVersions(family)
-		}
-		result.Reassembly = loneTracker(old, updated)
-		return result, cmp.Or(ctx.Err(), c.err)
 	}
+	old.tracked, updated.tracked = old.tracked&compared, updated.tracked&compared
+	return &Comparison{c.divergences(groupsOf(c.found)), loneTracker(old, updated)}, cmp.Or(ctx.Err(), c.err)
+}
+
+// narrowedTo is the part of p that sees the packets of a family other than Inet.
+func (p *program) narrowedTo(family ruleset.Family) *program {
+	part := *p
+	part.only = family
+	part.chains = slices.DeleteFunc(slices.Clone(p.chains), func(c *chain) bool {
+		return !slices.Contains(familiesIn(c.ref.Table.Family), family)
+	})
+	return &part
 }
 
 type comparer struct {
 	*search
 	*histories
+	// programs and buckets are those of the family in hand.
 	programs [2]*program
 	buckets  buckets
-	groups   groups
-	err      error
+	// edited is the rules that the other side lacks, under base chains that it has.
+	edited map[*ruleset.Rule]bool
+	found  []sighting
+	err    error
+}
+
+func (c *comparer) compareFamily(opt Options) {
+	old, updated := c.programs[0], c.programs[1]
+	pairs := pairUp(c.search, old, updated)
+	suspects := pairs.suspects(c.ctx, opt, old, updated)
+	c.edited = pairs.edited()
+	for before, seen := len(c.found), map[*effect]bool{}; ; {
+		c.found, c.buckets = c.found[:before], buckets{pairs, map[*effect]*effect{}}
+		for _, s := range suspects {
+			if s.family == old.only {
+				c.compareAt(s)
+			}
+		}
+		// A limit that has found another partner than in the proof must have that one for
+		// all its packets, also for those that the proof has cleared.
+		strays := c.buckets.strays(seen)
+		if len(strays) == 0 || c.err != nil {
+			return
+		}
+		suspects.addUsers(c.search, strays, old.written, old, updated)
+	}
 }
 
 // pairOfEnds is packets with their outcome on each side. Their box is the second's.
@@ -146,7 +170,7 @@ func (c *comparer) sortOut(at place, arriving space.Box, ends []pairOfEnds, comp
 	boxes := make(space.Region, len(ends))
 	changes := make([]change, len(ends))
 	differs := make([]bool, len(ends))
-	c.buckets.settle(at.family, ends)
+	c.buckets.settle(ends)
 	for i, pair := range ends {
 		boxes[i] = pair[1].box.Without(lone)
 		changes[i], differs[i] = c.changeOf(at, pair)
@@ -166,29 +190,35 @@ func (c *comparer) sortOut(at place, arriving space.Box, ends []pairOfEnds, comp
 				certain, uncertain = nil, own
 			}
 		}
-		c.groups.file(change, arriving, pair, certain)
+		c.found = append(c.found, sighting{change, arriving, pair, certain})
 		change.uncertain = true
-		c.groups.file(change, arriving, pair, uncertain)
+		c.found = append(c.found, sighting{change, arriving, pair, uncertain})
 	}
 }
 
 // changeOf says how two outcomes differ, if they do.
 func (c *comparer) changeOf(at place, pair pairOfEnds) (ch change, differs bool) {
 	before, after := pair[0].verdictSoFar(), pair[1].verdictSoFar()
-	ch.place = at
+	if ch.place = at; familyVersions(at.family) != 0 {
+		ch.family = ruleset.Inet
+	}
+	ch.refs, differs = [2]Ref{before.ref, after.ref}, true
 	switch {
 	case before.sameVerdict(after):
 		ch.shift = OtherEffects
-		ch.refs, differs = c.buckets.firstDifference(at.family, pair)
-		return ch, differs
+		ch.refs, differs = c.buckets.firstDifference(pair)
 	case refuses(before.kind) == refuses(after.kind):
 		ch.shift = OtherVerdict
+		ch.verdicts = [2]ruleset.Verdict{{Kind: before.kind, Key: before.key}, {Kind: after.kind, Key: after.key}}
 	case refuses(after.kind):
 		ch.shift = NewlyRefused
 	}
-	ch.refs, ch.verdicts = [2]Ref{before.ref, after.ref}, [2]ruleset.Verdict{{Kind: before.kind}, {Kind: after.kind}}
-	if ch.shift == OtherVerdict {
-		ch.verdicts[0].Key, ch.verdicts[1].Key = before.key, after.key
+	for side, t := range pair {
+		for at := t.trail; at != nil && ch.edits[side].Rule == nil; at = at.earlier {
+			if c.edited[at.step.Rule] {
+				ch.edits[side] = at.step.Ref
+			}
+		}
 	}
-	return ch, true
+	return ch, differs
 }

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"cmp"
+	"math"
 	"slices"
 
 	"example.com/mirage-agent/pkg/ruleset"
@@ -16,10 +17,21 @@ type sortOfChange struct {
 	verdicts  [2]ruleset.Verdict
 }
 
-// change adds the rule on each side that makes it.
+// change adds, for each side, the rule that makes it and the last edited rule on the way.
 type change struct {
 	sortOfChange
-	refs [2]Ref
+	refs, edits [2]Ref
+}
+
+// causes is the rules that are to blame, as far as that can be told.
+func (ch change) causes() [2]Ref { return cmp.Or(ch.edits, ch.refs) }
+
+// sighting is some of the packets of a pair of ends, with their change.
+type sighting struct {
+	change
+	context space.Box
+	pair    pairOfEnds
+	region  space.Region
 }
 
 // group is the packets with one change.
@@ -31,36 +43,25 @@ type group struct {
 	merit   int
 }
 
-type groups struct {
-	list     []*group
-	byChange map[change]*group
-}
-
-func (gs *groups) file(ch change, arriving space.Box, pair pairOfEnds, region space.Region) {
-	if len(region) == 0 {
-		return
-	}
-	if familyVersions(ch.family) != 0 {
-		ch.family = ruleset.Inet
-	}
-	if gs.byChange == nil {
-		gs.byChange = map[change]*group{}
-	}
-	g := gs.byChange[ch]
-	if g == nil {
-		g = &group{change: ch, context: arriving, merit: -1 << 30}
-		gs.byChange[ch], gs.list = g, append(gs.list, g)
-	}
-	g.context = g.context.Hull(arriving)
-	for _, box := range region {
-		g.region = append(g.region, forget(box, unknownFields))
-		example := pair
-		example[1].box, _ = box.Intersect(pair[1].box)
-		example[0].box = example[1].box
-		if merit := example[0].merit() + example[1].merit(); merit > g.merit {
-			g.merit, g.example = merit, example
+func groupsOf(sightings []sighting) (groups []*group) {
+	byChange := map[change]*group{}
+	for _, s := range sightings {
+		for _, box := range s.region {
+			g := byChange[s.change]
+			if g == nil {
+				g = &group{change: s.change, context: s.context, merit: math.MinInt}
+				byChange[s.change], groups = g, append(groups, g)
+			}
+			g.region, g.context = append(g.region, forget(box, unknownFields)), g.context.Hull(s.context)
+			example := s.pair
+			example[1].box, _ = box.Intersect(s.pair[1].box)
+			example[0].box = example[1].box
+			if merit := example[0].merit() + example[1].merit(); merit > g.merit {
+				g.merit, g.example = merit, example
+			}
 		}
 	}
+	return groups
 }
 
 // divergences joins the groups whose packets are best described together, the gravest first.
@@ -82,15 +83,9 @@ func (q *search) divergences(all []*group) (list []Divergence) {
 	return list
 }
 
-// cluster merges the boxes of all groups, and puts those groups together that then share
-// a box. So fifty addresses that leave a block list are one region.
+// cluster puts the groups together that have a cause in common, or a box once all boxes
+// are merged. So fifty addresses that leave a block list are one region.
 func (q *search) cluster(all []*group) (clusters [][]*group) {
-	var boxes space.Region
-	var owners []int
-	for i, g := range all {
-		g.region = g.region.Merge()
-		boxes, owners = append(boxes, g.region...), append(owners, slices.Repeat([]int{i}, len(g.region))...)
-	}
 	leaders := indexes(len(all))
 	leader := func(i int) int {
 		for leaders[i] != i {
@@ -98,18 +93,32 @@ func (q *search) cluster(all []*group) (clusters [][]*group) {
 		}
 		return i
 	}
+	join := func(i, j int) {
+		i, j = leader(i), leader(j)
+		leaders[max(i, j)] = min(i, j)
+	}
+	var boxes space.Region
+	var owners []int
+	byCause := map[Ref]int{}
+	for i, g := range all {
+		for _, cause := range g.causes() {
+			if earlier, ok := byCause[cause]; ok && cause.Chain != nil {
+				join(earlier, i)
+			}
+			byCause[cause] = i
+		}
+		g.region = g.region.Merge()
+		boxes, owners = append(boxes, g.region...), append(owners, slices.Repeat([]int{i}, len(g.region))...)
+	}
 	q.begin(nil)
 	index := space.NewIndex(boxes)
 	for _, merged := range boxes.Merge() {
 		first := -1
 		index.Find(merged, 0, len(boxes), func(i int) bool {
-
-			own := leader(owners[i])
 			if first < 0 {
-				first = own
-			} else if all[own].shift != OtherEffects || sameEffects(all[own], all[first]) {
-				leaders[max(first, own)], first = min(first, own), min(first, own)
+				first = owners[i]
 			}
+			join(first, owners[i])
 			return !q.spend(1)
 		})
 	}
@@ -123,16 +132,12 @@ func (q *search) cluster(all []*group) (clusters [][]*group) {
 	return clusters
 }
 
-// sameEffects keeps apart the effects of different chains, even on the same packets.
-func sameEffects(a, b *group) bool {
-	return slices.EqualFunc(a.refs[:], b.refs[:], func(x, y Ref) bool { return x.Chain == y.Chain })
-}
-
 func (q *search) divergence(together []*group) Divergence {
-	best := slices.MaxFunc(together, func(a, b *group) int { return a.merit - b.merit })
+	best := slices.MaxFunc(together, func(a, b *group) int { return cmp.Compare(a.merit, b.merit) })
 	d := Divergence{
 		Shift: best.shift, Uncertain: best.uncertain, Family: best.family, Hook: best.hook, Device: best.device,
 		Context: best.context, Old: best.example[0].way(best.hook), New: best.example[1].way(best.hook),
+		OldEdit: refOrNil(best.edits[0]), NewEdit: refOrNil(best.edits[1]),
 	}
 	if d.Shift == OtherEffects {
 		d.OldEffect, d.NewEffect = refOrNil(best.refs[0]), refOrNil(best.refs[1])

@@ -57,9 +57,15 @@ func newFlow(q *search, hs *histories, way passage, straddles bool) *flow {
 	return &flow{search: q, histories: hs, passage: way, straddles: straddles, asked: map[space.Dim]bool{}, scopes: map[scopeKey]int{}}
 }
 
+// endCost is the steps that an outcome costs to keep, to sort and to merge.
+const endCost = 400
+
 // run calls done with disjoint parts of box, each with its outcome.
 func (f *flow) run(box space.Box, done func(traveller)) {
-	f.done = done
+	f.done = func(t traveller) {
+		f.steps += endCost
+		done(t)
+	}
 	f.enter(traveller{box: box})
 }
 

@@ -68,7 +68,9 @@ func (w *pairing) pairBases(old, updated *program) {
 		func(a, b *chain) bool { return !a.doesNothing() && !b.doesNothing() },
 	} {
 		olds = slices.DeleteFunc(olds, func(a *chain) bool {
-			at := slices.IndexFunc(news, func(b *chain) bool { return sameAttachment(a.ref, b.ref) && alike(a, b) })
+			at := slices.IndexFunc(news, func(b *chain) bool {
+				return (old.only != "" || a.ref.Table.Family == b.ref.Table.Family) && sameAttachment(a.ref, b.ref) && alike(a, b)
+			})
 			if at >= 0 {
 				w.bases = append(w.bases, [2]*chain{a, news[at]})
 				news = slices.Delete(news, at, at+1)
@@ -89,7 +91,7 @@ func (c *chain) doesNothing() bool { return len(c.rules) == 0 && c.policy.kind =
 
 func sameAttachment(a, b Ref) bool {
 	x, y := a.Chain.Base, b.Chain.Base
-	return a.Table.Family == b.Table.Family && x.Hook == y.Hook && x.Type == y.Type && x.Priority == y.Priority &&
+	return x.Hook == y.Hook && x.Type == y.Type && x.Priority == y.Priority &&
 		slices.Equal(slices.Sorted(slices.Values(x.Devices)), slices.Sorted(slices.Values(y.Devices)))
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 
+	"example.com/mirage-agent/pkg/ruleset"
 	"example.com/mirage-agent/pkg/space"
 )
 
@@ -34,7 +35,8 @@ func (w *pairing) suspects(ctx context.Context, opt Options, old, updated *progr
 	for _, bases := range w.bases {
 		switch {
 		case bases[0].doesNothing() && bases[1].doesNothing() && bases[0].policy.sameVerdict(bases[1].policy):
-		case w.comparable(bases) && w.keepsTurn(bases, old, updated):
+		case w.twin[bases[0]] == bases[1] && w.keepsTurn(bases, old, updated) &&
+			(w.comparable(bases) || !newSearch(ctx, opt).reachesPolicy(bases[0])):
 			all.add(bases[0], w.suspectsUnder(ctx, opt, old, bases))
 		default:
 			all.add(rootOf(bases), everything)
@@ -43,13 +45,39 @@ func (w *pairing) suspects(ctx context.Context, opt Options, old, updated *progr
 	return all
 }
 
+func (q *search) reachesPolicy(base *chain) bool {
+	return slices.ContainsFunc(base.arrivals, func(arrivals space.Box) bool {
+		return q.begin(nil).along(route{root: base, arrivals: arrivals}, []condition{overAll(returns, base)})
+	})
+}
+
+// edited is the rules without an anchor, under base chains that have a twin.
+func (w *pairing) edited() map[*ruleset.Rule]bool {
+	edited := map[*ruleset.Rule]bool{}
+	for _, bases := range w.bases {
+		if w.twin[bases[0]] != bases[1] {
+			continue
+		}
+		for _, base := range bases {
+			for c := range base.reachable() {
+				for _, r := range c.rules {
+					edited[r.ref.Rule] = true
+				}
+			}
+		}
+	}
+	for a, b := range w.anchor {
+		edited[a.ref.Rule], edited[b.ref.Rule] = false, false
+	}
+	return edited
+}
+
 // keepsTurn reports whether a pair of base chains has the same pairs before it on both
 // sides. Among chains of equal priority, the order of their declarations decides that.
 func (w *pairing) keepsTurn(bases [2]*chain, old, updated *program) bool {
 	return !slices.ContainsFunc(w.bases, func(other [2]*chain) bool {
 		return !other[0].doesNothing() && other[0].arrivals != nil && other[1].arrivals != nil &&
 			baseOf(other[0]).Hook == baseOf(bases[0]).Hook && baseOf(other[0]).Priority == baseOf(bases[0]).Priority &&
-			slices.ContainsFunc(placesOf(other[0]), func(at place) bool { return slices.Contains(placesOf(bases[0]), at) }) &&
 			old.declaresFirst(other[0], bases[0]) != updated.declaresFirst(other[1], bases[1])
 	})
 }

@@ -73,15 +73,17 @@ func TestCompare(t *testing.T) {
 		f = f.without(nil)
 		f.twinLimits = false
 		_, g := generate(seed)
-		mutant := f
+		mutant, family := f, ruleset.Family("")
 		for range 1 + seed%3 {
 			mutant = g.mutate(mutant)
 		}
-		// Half of the pairs are a migration, which the proof cannot pair rule by rule.
-		if seed%2 == 0 && f.iptables && f.backend == "" {
-			mutant.iptables = false
+		// A migration to another priority leaves the proof no chains to pair. Opaque tests
+		// are spelled as different matches in the two syntaxes.
+		if seed%2 == 0 && f.iptables && f.backend == "" && !f.uses(testOpaque) && !mutant.uses(testOpaque) {
+			mutant.iptables, mutant.inet = false, seed%8 < 4
+			family = ruleset.IP
 			for _, c := range mutant.bases() {
-				c.priority = 5
+				c.priority = int(seed % 4)
 			}
 			seen["migration"]++
 		}
@@ -90,7 +92,7 @@ func TestCompare(t *testing.T) {
 		if err := errors.Join(errA, errB); err != nil {
 			return fmt.Errorf("cannot parse: %w", err)
 		}
-		result, err := engine.Compare(ctx, a, b, engine.Options{})
+		result, err := engine.CompareIn(ctx, family, a, b, engine.Options{})
 		if err != nil {
 			return err
 		}
