@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/bits"
 	"net"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -54,8 +55,13 @@ var fields = []*field{
 	choice(ruleset.Fragment, "fragment", "whole or first", "later"),
 }
 
+// manyOnes is the tail that makes the last address of an IPv6 prefix too long for a label.
+var manyOnes = regexp.MustCompile(`(:ffff){3,}$`)
+
 func address(dim space.Dim, name string, version uint64) *field {
-	spell := func(v space.Value) string { return ruleset.AddrOf(dim, v).String() }
+	spell := func(v space.Value) string {
+		return manyOnes.ReplaceAllString(ruleset.AddrOf(dim, v).String(), ":…:ffff")
+	}
 	return &field{dim: dim, name: name, version: space.Of(version), scale: spell}
 }
 
@@ -123,8 +129,13 @@ func (s *scene) chooseFields() (x, y *field) {
 	})
 	slices.SortStableFunc(ranked, func(f, g *field) int { return cmp.Compare(tells[g], tells[f]) })
 	x = ranked[0]
+	// Many causes side by side read better in lanes, if the second field does not part them.
+	enough := wider
+	if len(s.causes()) > 4 && tells[x] >= cutting {
+		enough = cutting
+	}
 	for _, f := range ranked[1:] {
-		if tells[f] > shared && f.fits(x) {
+		if tells[f] >= enough && f.fits(x) {
 			if slices.Index(candidates, f) < slices.Index(candidates, x) {
 				return f, x
 			}

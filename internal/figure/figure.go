@@ -73,10 +73,10 @@ func (m *Match) confine(r space.Region) {
 	m.Region = m.Region.Intersect(r)
 }
 
-// Figure is a drawing, with its origin at the top left.
+// Figure is a drawing, in which y runs downwards.
 type Figure struct {
-	Width, Height int
-	Plot          Rect
+	// View holds all of it.
+	View, Plot Rect
 	// Grid is an SVG path.
 	Grid string
 	// Marks are the causes, then the rule.

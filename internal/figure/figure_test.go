@@ -65,7 +65,7 @@ func TestAxes(t *testing.T) {
 		"connection state: related | established | invalid, new, untracked":                {"ct state related", "ct state established,related"},
 		"TCP flags: syn !ack | ack syn | !syn":                                             {"tcp flags & (syn|ack) == syn", "tcp flags & syn == syn"},
 		"mark & 0xf0: 0x10":                                                                {"meta mark & 0xf0 == 0x10", ""},
-		"source address: 2001:db8:: | 2001:db8::1 | 2001:db8::ff":                          {"ip6 saddr 2001:db8::1", "ip6 saddr 2001:db8::/120"},
+		"source address: 2001:db8:: | 2001:db8::1 | 2001:db8:…:ffff":                       {"ip6 saddr 2001:db8::1", "ip6 saddr 2001:db8::/32"},
 		"IP version: IPv6 | IPv4":                                                          {"", "meta nfproto ipv4", "meta nfproto ipv6"},
 		// The field in which the causes share the rule out comes before those in which they are only wider.
 		"source address: 10.0.0.1; source port: 1 | 2": {"ip saddr 10.0.0.1 ip daddr 10.0.0.2 tcp sport 1-2", "tcp sport 1", "tcp sport 2"},
@@ -99,6 +99,13 @@ func TestCaptionOwnsUp(t *testing.T) {
 	}
 }
 
+func TestCausesThatLookAlikeAreOneMark(t *testing.T) {
+	f := draw(t, "ip saddr 10.0.0.1 tcp dport 22", "meta skuid 1", "meta skuid 2", "meta skuid 3")
+	if len(f.Marks) != 2 || f.Marks[0].Label.Words != "rule (+2)" {
+		t.Errorf("got %+v", f.Marks)
+	}
+}
+
 // The picture must not lie: the rule is inside a cause on the page exactly if it is in fact.
 func TestContainmentIsKept(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
@@ -113,7 +120,7 @@ func TestContainmentIsKept(t *testing.T) {
 	}
 	for range 2000 {
 		boxes := []space.Box{box(), box(), box()}
-		shape := func(i int) Shape { return Shape{Label: "rule", Match: Match{Region: space.Region{boxes[i]}}} }
+		shape := func(i int) Shape { return Shape{Class: fmt.Sprint(i), Match: Match{Region: space.Region{boxes[i]}}} }
 		f := Draw(shape(2), []Shape{shape(0), shape(1)})
 		rule := rects(f.Marks[2])[0]
 		if rule.W < 10 || rule.H < 10 {

@@ -59,9 +59,6 @@ func (s *scene) layOut(x, y *field) *Figure {
 			for _, column := range across.spans(box.Get(x.dim)) {
 				for _, row := range rows {
 					r := Rect{f.Plot.X + column.from, f.Plot.bottom() - row.to, column.to - column.from, row.to - row.from}
-					if y != nil {
-						r = r.grow(s.outset(i))
-					}
 					if !slices.Contains(rects[i], r) {
 						rects[i] = append(rects[i], r)
 					}
@@ -69,17 +66,37 @@ func (s *scene) layOut(x, y *field) *Figure {
 			}
 		}
 	}
+	if y != nil {
+		s.part(rects)
+	}
 	f.addMarks(s.shapes, rects, y == nil)
 	return f
 }
 
-// outset parts edges that would hide each other. Causes only grow and the rule only
-// shrinks, so a rule that is covered never seems to stick out.
-func (s *scene) outset(shape int) int {
-	if shape == len(s.shapes)-1 {
-		return -5
+// part keeps outlines from hiding each other. Causes that look the same become one.
+// The others only grow and the rule only shrinks, so a covered rule never sticks out.
+func (s *scene) part(rects [][]Rect) {
+	twins := make([]int, len(s.shapes))
+	for i, cause := range s.causes() {
+		for j := range i {
+			if rects[i] != nil && s.shapes[j].Class == cause.Class && slices.Equal(rects[i], rects[j]) {
+				rects[i] = nil
+				twins[j]++
+			}
+		}
 	}
-	return shape % 3 * 2
+	for i := range s.shapes {
+		outset := i % 3 * 2
+		if i == len(s.shapes)-1 {
+			outset = -5
+		}
+		for j, r := range rects[i] {
+			rects[i][j] = r.grow(outset)
+		}
+		if twins[i] > 0 {
+			s.shapes[i].Label += fmt.Sprintf(" (+%d)", twins[i])
+		}
+	}
 }
 
 func (f *Figure) addAxes(across, up axis, name string) {
@@ -99,17 +116,20 @@ func (f *Figure) addAxes(across, up axis, name string) {
 		half := textWidth(clip(t.words))/2 + 3
 		level, end = level && t.at-half >= end, t.at+half
 	}
-	f.Width = f.Plot.X + f.Plot.W + margin
+	right := f.Plot.X + f.Plot.W + margin
 	list, depth := &f.Slanted, widest(across.ticks)*2/3
 	if level {
-		list, depth, f.Width = &f.Centred, 4, max(f.Width, f.Plot.X+end)
+		list, depth, right = &f.Centred, 4, max(right, f.Plot.X+end)
 	}
 	for _, t := range across.ticks {
 		fmt.Fprintf(&grid, "M%d %dv9", f.Plot.X+t.at, f.Plot.bottom())
 		*list = append(*list, Text{f.Plot.X + t.at, f.Plot.bottom() + 22, clip(t.words)})
+		if !level {
+			f.View.X = min(f.View.X, f.Plot.X+t.at-textWidth(clip(t.words))*3/4)
+		}
 	}
 	f.X = Text{f.Plot.X + f.Plot.W/2, f.Plot.bottom() + 40 + depth, name}
-	f.Grid, f.Height = grid.String(), f.X.Y+8
+	f.Grid, f.View.W, f.View.H = grid.String(), right-f.View.X, f.X.Y+8
 }
 
 func (f *Figure) addMarks(shapes []Shape, rects [][]Rect, lanes bool) {
@@ -134,7 +154,9 @@ func (f *Figure) addMarks(shapes []Shape, rects [][]Rect, lanes bool) {
 // placeTag finds the place on a shape's outline that hides least.
 func (f *Figure) placeTag(w int, rects, taken []Rect, lanes, isRule bool) Rect {
 	var places []Rect
-	add := func(x, y int) { places = append(places, Rect{max(f.Plot.X-8, min(x, f.Width-w-1)), y, w, tagHeight}) }
+	add := func(x, y int) {
+		places = append(places, Rect{max(f.Plot.X-8, min(x, f.View.X+f.View.W-w-1)), y, w, tagHeight})
+	}
 	for _, r := range rects {
 		centre, middle := r.X+(r.W-w)/2, r.Y+(r.H-tagHeight)/2
 		if (lanes || isRule) && r.W >= w+8 && r.H >= tagHeight+4 {

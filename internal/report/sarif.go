@@ -48,17 +48,13 @@ func (a *Audit) WriteSARIF(w io.Writer, opt SARIFOptions) error {
 }
 
 func sarifRuleOf(e Explanation) sarifRule {
-	rule := sarifRule{
+	return sarifRule{
 		ID:     e.Kind,
 		Short:  sarifText{Text: sentence(e.Summary)},
 		Full:   sarifText{Text: strings.ReplaceAll(e.Meaning, "\n", " ")},
 		Config: sarifConfig{usualSeverity[e.Kind]},
 		Help:   sarifText{e.String(), e.Meaning + "\n\n```\n" + e.Example + "\n```\n\n" + e.Advice},
 	}
-	for word := range strings.SplitSeq(string(e.Kind), "-") {
-		rule.Name += capital(word)
-	}
-	return rule
 }
 
 func (f *Finding) sarif(baseline Baseline) sarifResult {
@@ -160,11 +156,5 @@ func inert(text string) string {
 	return text
 }
 
-func sentence(text string) string { return capital(text) + "." }
-
-func capital(text string) string {
-	if text != "" && 'a' <= text[0] && text[0] <= 'z' {
-		return strings.ToUpper(text[:1]) + text[1:]
-	}
-	return text
-}
+// sentence takes a text that starts with a word of our own.
+func sentence(text string) string { return strings.ToUpper(text[:1]) + text[1:] + "." }

@@ -54,7 +54,7 @@ func TestSARIFResult(t *testing.T) {
 	wantSARIF(t, a, SARIFOptions{Version: "v1"}, map[string]string{
 		"tool.driver.version":                    `"v1"`,
 		"tool.driver.rules.0.id":                 `"shadowed"`,
-		"tool.driver.rules.4.name":               `"UnusedChain"`,
+		"tool.driver.rules.4.shortDescription":   `{"text":"No jump or goto leads to the chain."}`,
 		"results.0.ruleId":                       `"shadowed"`,
 		"results.0.ruleIndex":                    `0`,
 		"results.0.level":                        `"error"`,

@@ -28,7 +28,6 @@ type (
 	}
 	sarifRule struct {
 		ID     engine.Kind `json:"id"`
-		Name   string      `json:"name"`
 		Short  sarifText   `json:"shortDescription"`
 		Full   sarifText   `json:"fullDescription"`
 		Help   sarifText   `json:"help"`
