@@ -185,7 +185,7 @@ func TestHTMLContent(t *testing.T) {
 		"no findings": {parse.Input{Data: []byte(inputChain(acceptWeb))}, "No findings.", "<form"},
 	} {
 		if page := pageOf(t, test.in); !strings.Contains(page, test.want) || strings.Contains(page, test.not) {
-			t.Errorf("%s: want %q and not %q in\n%s", name, test.want, test.not, page[strings.Index(page, "<main>"):])
+			t.Errorf("%s: want %q and not %q in\n%s", name, test.want, test.not, page)
 		}
 	}
 }
