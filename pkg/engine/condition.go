@@ -50,6 +50,14 @@ type stretch struct {
 	effect   *effect
 }
 
+// indexFor is the index of the entries that matter to a condition of the given kind.
+func (s *stretch) indexFor(kind conditionKind) *space.Index {
+	if kind == misses {
+		return s.chain.index
+	}
+	return s.chain.obstacles
+}
+
 func is(kind conditionKind, c *clause) condition { return condition{kind: kind, clause: c} }
 
 func within(box space.Box) condition { return is(matches, &clause{box: box, reads: fieldsIn(box)}) }

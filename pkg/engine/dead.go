@@ -62,7 +62,7 @@ func (a *auditor) explainDead() {
 func (p *program) hide(gone []bool) (restore func()) {
 	whole := map[*chain][2]*space.Index{}
 	for _, c := range p.chains {
-		if len(c.entries) > longRun {
+		if len(c.entries) > turnsAtOnce {
 			hidden := func(i int) bool { return gone[c.entries[i].rule.id] && c.entries[i].rule.writes == 0 }
 			whole[c] = [2]*space.Index{c.index, c.obstacles}
 			c.index, c.obstacles = c.index.Except(hidden), c.obstacles.Except(hidden)

@@ -265,10 +265,7 @@ func (s *sieve) takeRules(c condition) bool {
 	if s.q.unobstructed && !inOrder {
 		return true
 	}
-	index, entries := run.chain.obstacles, run.chain.entries
-	if c.kind == misses {
-		index = run.chain.index
-	}
+	entries := run.chain.entries
 	known, from, to := s.known(c.writes()), run.chain.firstEntry[run.from], run.chain.firstEntry[run.to]
 	var found []*clause
 	var last *rule
@@ -290,14 +287,7 @@ func (s *sieve) takeRules(c condition) bool {
 		}
 		return !s.takeRule(c, entry)
 	}
-	// One rule that holds the whole box saves collecting the thousands that touch it.
-	if s.q.patience > probeFrom && to-from > longRun && index.FindAround(known, from, to, func(i int) bool {
-		a := entries[i].arm
-		return a != nil && a.target == nil && blocks(i)
-	}) {
-		return false
-	}
-	if index.Find(known, from, to, blocks) {
+	if run.indexFor(c.kind).Find(known, from, to, blocks) {
 		return false
 	}
 	for _, entry := range slices.Backward(found) {
@@ -307,8 +297,6 @@ func (s *sieve) takeRules(c condition) bool {
 	}
 	return true
 }
-
-const longRun = 256
 
 // steady reports whether a rule does the same wherever in its chain the packet meets it.
 func (r *rule) steady() bool { return r.writes == 0 && r.reads&r.chain.writes == 0 }

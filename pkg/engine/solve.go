@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"math"
 	"slices"
 
 	"example.com/mirage-agent/pkg/space"
@@ -22,20 +21,6 @@ func (q *search) solve(box space.Box, conditions []condition) bool {
 		q.fired = q.fired[:fired]
 	}
 	return found
-}
-
-// satisfy is solve for a whole question.
-func (q *search) satisfy(box space.Box, conditions []condition) bool {
-	blamed := len(q.blamed)
-	q.patience = probeFrom
-	found := q.solve(box, conditions)
-	if found || q.patience >= 0 {
-		q.patience = math.MaxInt
-		return found
-	}
-	q.patience, q.blamed = math.MaxInt, q.blamed[:blamed]
-	s := sieve{q: q, box: box}
-	return s.narrowAll(conditions) && (q.probe(s.box, conditions) || q.solve(box, conditions))
 }
 
 func (q *search) refine(box space.Box, conditions []condition) bool {

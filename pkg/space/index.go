@@ -139,17 +139,6 @@ func (a *axis) bucket(v Value) int {
 	return lo
 }
 
-// Find calls stop, in order, with each position from from up to but not including
-// to whose box overlaps b. It ends, and reports true, as soon as stop does.
-func (x *Index) Find(b Box, from, to int, stop func(int) bool) bool {
-	return x.scan(b, false, from, to, stop)
-}
-
-// FindAround is Find for the boxes that contain b.
-func (x *Index) FindAround(b Box, from, to int, stop func(int) bool) bool {
-	return x.scan(b, true, from, to, stop)
-}
-
 // filter is what one axis asks of a box: to begin by one value and to end no sooner
 // than another.
 type filter struct {
@@ -158,14 +147,13 @@ type filter struct {
 	begun, open []uint64
 }
 
-func (x *Index) scan(b Box, around bool, from, to int, stop func(int) bool) bool {
+// Find calls stop, in order, with each position from from up to but not including
+// to whose box overlaps b. It ends, and reports true, as soon as stop does.
+func (x *Index) Find(b Box, from, to int, stop func(int) bool) bool {
 	filters := make([]filter, 0, maxAxes)
 	for i := 0; i < len(x.axes) && to-from >= indexFrom/4; i++ {
-		if a := &x.axes[i]; around || b.Confines(a.dim) {
+		if a := &x.axes[i]; b.Confines(a.dim) {
 			hull := b.Get(a.dim).hull()
-			if around {
-				hull.Lo, hull.Hi = hull.Hi, hull.Lo
-			}
 			o := outlineOf(hull, a.dim)
 			filters = append(filters, filter{i, o.hi, o.lo, a.begun[a.bucket(hull.Hi)], a.open[a.bucket(hull.Lo)]})
 		}
@@ -181,7 +169,7 @@ func (x *Index) scan(b Box, around bool, from, to int, stop func(int) bool) bool
 				if i >= to {
 					return false
 				}
-				if i >= from && x.passes(i, filters) && (around && x.boxes[i].Contains(b) || !around && b.Overlaps(x.boxes[i])) && stop(i) {
+				if i >= from && x.passes(i, filters) && b.Overlaps(x.boxes[i]) && stop(i) {
 					return true
 				}
 			}

@@ -155,23 +155,15 @@ func TestIndexFindsExactlyTheOverlaps(t *testing.T) {
 		for range 200 {
 			query, from := random(), rng.IntN(n+1)
 			to := from + rng.IntN(n-from+1)
-			var got, want []int
+			var got, want, odd []int
 			index.Find(query, from, to, func(i int) bool { got = append(got, i); return false })
 			for i := from; i < to; i++ {
 				if boxes[i].Overlaps(query) {
 					want = append(want, i)
 				}
 			}
-			small, _ := query.Intersect(random())
-			var around, wantAround []int
-			odd := index.Except(func(i int) bool { return i%2 == 0 })
-			odd.FindAround(small, from, to, func(i int) bool { around = append(around, i); return false })
-			for i := from | 1; i < to; i += 2 {
-				if boxes[i].Contains(small) {
-					wantAround = append(wantAround, i)
-				}
-			}
-			if !slices.Equal(got, want) || !slices.Equal(around, wantAround) {
+			index.Except(func(i int) bool { return i%2 == 0 }).Find(query, from, to, func(i int) bool { odd = append(odd, i); return false })
+			if !slices.Equal(got, want) || !slices.Equal(odd, slices.DeleteFunc(slices.Clone(want), func(i int) bool { return i%2 == 0 })) {
 				t.Fatalf("%d boxes, %d..%d: got %v, want %v", n, from, to, got, want)
 			}
 		}
