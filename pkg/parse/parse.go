@@ -28,6 +28,9 @@ type Options struct {
 	IncludeDirs []string
 	// Stdin is read for the path "-".
 	Stdin io.Reader
+	// Searching, if set, is called before an include is looked for in a place, with a
+	// pattern for filepath.Glob. A file that appears there may change the result.
+	Searching func(glob string)
 }
 
 // Files reads the files as the rules of one host. Errors are *ruleset.Error.
@@ -66,7 +69,7 @@ type host struct {
 
 func newHost(opt Options) *host {
 	h := &host{quota: maxBytes, xt: xt.NewParser(maxRules)}
-	h.nft = nft.NewParser(nft.Config{IncludeDirs: opt.IncludeDirs, Read: h.quota.include})
+	h.nft = nft.NewParser(nft.Config{IncludeDirs: opt.IncludeDirs, Read: h.quota.include, Searching: opt.Searching})
 	return h
 }
 

@@ -63,7 +63,7 @@ func (p *Parser) locate(pattern string, at int) []string {
 		}
 	}
 	for _, dir := range dirs {
-		if paths := filesAt(dir, pattern); len(paths) > 0 {
+		if paths := p.filesAt(dir, pattern); len(paths) > 0 {
 			return paths
 		}
 	}
@@ -96,7 +96,7 @@ func (p *Parser) locateCopy(pattern string, dirs []string) []string {
 			if isGlob(suffix) && !strings.Contains(suffix, "/") && i >= len(p.config.IncludeDirs) {
 				continue
 			}
-			if paths := filesAt(dir, suffix); len(paths) > 0 && !slices.ContainsFunc(paths, p.isOpen) {
+			if paths := p.filesAt(dir, suffix); len(paths) > 0 && !slices.ContainsFunc(paths, p.isOpen) {
 				return paths
 			}
 		}
@@ -107,11 +107,18 @@ func (p *Parser) locateCopy(pattern string, dirs []string) []string {
 var globEscaper = strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`)
 
 // filesAt lists the regular files that match, in order. Wildcards pass over hidden files.
-func filesAt(dir, pattern string) []string {
+func (p *Parser) filesAt(dir, pattern string) []string {
 	paths := []string{filepath.Join(dir, pattern)}
+	glob := globEscaper.Replace(paths[0])
+	if isGlob(pattern) {
+		glob = filepath.Join(globEscaper.Replace(dir), strings.ReplaceAll(pattern, "[!", "[^"))
+	}
+	if p.config.Searching != nil {
+		p.config.Searching(glob)
+	}
 	if isGlob(pattern) {
 		// A malformed pattern matches nothing.
-		paths, _ = filepath.Glob(filepath.Join(globEscaper.Replace(dir), strings.ReplaceAll(pattern, "[!", "[^")))
+		paths, _ = filepath.Glob(glob)
 		slices.Sort(paths)
 	}
 	return slices.DeleteFunc(paths, func(path string) bool {

@@ -30,6 +30,8 @@ type Config struct {
 	IncludeDirs []string
 	// Read returns the text of an included file. Without it, includes are refused.
 	Read func(path string) (string, error)
+	// Searching, if set, hears of each place before an include is looked for there.
+	Searching func(glob string)
 }
 
 // Parser collects the ruleset that a series of files leaves behind.
