@@ -88,6 +88,7 @@ Exit status: 0 clean, 1 findings, 2 bad input or failure, 3 some rule is undecid
 		return fmt.Errorf("%w (see %s --help)", err, cmd.CommandPath())
 	})
 	root.AddCommand(newAudit("audit"), newEmit(), newCompare(), newTrace(), newExplain())
+	root.AddCommand(newWatch(), newManual())
 	return root
 }
 
