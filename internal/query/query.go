@@ -2,6 +2,7 @@
 package query
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -95,7 +96,10 @@ func (f Field) read(text string) (region space.Region, err error) {
 		items = []string{text}
 	}
 	for _, item := range items {
-		part, err := f.parse(strings.TrimSpace(item))
+		if item = strings.TrimSpace(item); item == "" && len(items) > 1 {
+			return nil, errors.New("an item of the list is empty")
+		}
+		part, err := f.parse(item)
 		if err != nil {
 			return nil, err
 		}
@@ -110,13 +114,13 @@ func (q Query) setting() []given {
 	none := space.Set{ruleset.IfaceName("")}
 	var hook []space.Term
 	switch q.Hook {
-	case ruleset.Input, ruleset.Prerouting, ruleset.Ingress:
+	case ruleset.Input, ruleset.Prerouting:
 		hook = []space.Term{{Dim: ruleset.OutIface, Set: none}}
 	case ruleset.Output:
 		hook = []space.Term{{Dim: ruleset.InIface, Set: none}, ruleset.Is(ruleset.Ethernet, 0)}
 	}
 	all := []given{{"--hook " + string(q.Hook), space.Where(hook...)}}
-	if q.Family == ruleset.Bridge || q.Family == ruleset.Netdev || q.Family == ruleset.ARP || q.Hook == ruleset.Ingress {
+	if q.Family == ruleset.Bridge || q.Family == ruleset.ARP {
 		// The model lets frames of these families have any interfaces.
 		all[0].region = space.Region{nil}
 	}
@@ -150,6 +154,10 @@ func (q Query) usual(packets space.Region) space.Region {
 		if narrowed := packets.Intersect(space.Where(term)); q.Values[name] == "" && len(narrowed) > 0 {
 			packets = narrowed
 		}
+	}
+	icmpOnly := !slices.ContainsFunc(packets, func(b space.Box) bool { return !icmps.Contains(b.Get(ruleset.Proto)) })
+	if fitting := packets.Intersect(ownICMP); icmpOnly && len(fitting) > 0 {
+		packets = fitting
 	}
 	isNew := ruleset.Is(ruleset.State, ruleset.StateNew)
 	prefer("state", isNew)

@@ -16,9 +16,13 @@ import (
 const tcpSYN = 0x02
 
 var (
-	whole     = ruleset.Is(ruleset.Fragment, ruleset.Whole)
-	isIP      = ruleset.Is(ruleset.Version, ruleset.IPv4, ruleset.IPv6)
-	icmps     = space.Of(ruleset.ProtoICMP, ruleset.ProtoICMPv6)
+	whole = ruleset.Is(ruleset.Fragment, ruleset.Whole)
+	isIP  = ruleset.Is(ruleset.Version, ruleset.IPv4, ruleset.IPv6)
+	icmps = space.Of(ruleset.ProtoICMP, ruleset.ProtoICMPv6)
+	// ownICMP is each IP version with the ICMP that is meant for it.
+	ownICMP = slices.Concat(
+		space.Where(ruleset.Is(ruleset.Version, ruleset.IPv4), ruleset.Is(ruleset.Proto, ruleset.ProtoICMP)),
+		space.Where(ruleset.Is(ruleset.Version, ruleset.IPv6), ruleset.Is(ruleset.Proto, ruleset.ProtoICMPv6)))
 	withPorts = space.Where(isIP, whole, space.Term{Dim: ruleset.Proto, Set: ruleset.Proto.All().Subtract(icmps)})
 )
 

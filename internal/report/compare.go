@@ -191,7 +191,7 @@ func (p *answer) side(name, kind string, way Way, rule, edit *Rule, all []*Rule)
 	}
 	if others := slices.DeleteFunc(slices.Clone(all), func(r *Rule) bool { return r == rule }); len(others) > 0 {
 		slices.SortStableFunc(others, func(a, b *Rule) int { return a.Line - b.Line })
-		p.line("    or by ", Escape(enumerate(others, "or", here)))
+		p.line("    elsewhere in the region: ", Escape(enumerate(others, "and", here)))
 	}
 	if edit != nil && edit != rule {
 		p.cite("  on its way it meets "+here(edit)+", which the other side lacks", edit)

@@ -24,16 +24,17 @@ type Packet struct {
 	OutIface string       `json:"oif"`
 	State    string       `json:"state"`
 
-	Fragment bool     `json:"fragment,omitempty"`
-	ICMPType *uint8   `json:"icmp_type,omitempty"`
-	ICMPCode *uint8   `json:"icmp_code,omitempty"`
-	TCPFlags []string `json:"tcp_flags,omitzero"`
-	SrcMAC   string   `json:"src_mac,omitempty"`
-	DNAT     bool     `json:"dnat,omitempty"`
-	SNAT     bool     `json:"snat,omitempty"`
-	Mark     uint32   `json:"mark,omitempty"`
-	ConnMark uint32   `json:"ct_mark,omitempty"`
-	Assumes  bool     `json:"assumes,omitempty"`
+	Fragment  bool     `json:"fragment,omitempty"`
+	ExtHeader bool     `json:"ext_header,omitempty"`
+	ICMPType  *uint8   `json:"icmp_type,omitempty"`
+	ICMPCode  *uint8   `json:"icmp_code,omitempty"`
+	TCPFlags  []string `json:"tcp_flags,omitzero"`
+	SrcMAC    string   `json:"src_mac,omitempty"`
+	DNAT      bool     `json:"dnat,omitempty"`
+	SNAT      bool     `json:"snat,omitempty"`
+	Mark      uint32   `json:"mark,omitempty"`
+	ConnMark  uint32   `json:"ct_mark,omitempty"`
+	Assumes   bool     `json:"assumes,omitempty"`
 }
 
 // NewPacket describes from, which may be nil.
@@ -44,7 +45,7 @@ func NewPacket(from *engine.Packet) *Packet {
 	p := &Packet{
 		Hook: from.Hook, Src: from.Src, Dst: from.Dst, SrcPort: from.SrcPort, DstPort: from.DstPort,
 		InIface: validText(from.InIface), OutIface: validText(from.OutIface),
-		State: vocab.States.Spell(uint64(from.State)), Fragment: from.Fragment,
+		State: vocab.States.Spell(uint64(from.State)), Fragment: from.Fragment, ExtHeader: from.ExtHeader,
 		SrcMAC: net.HardwareAddr(from.SrcMAC).String(), DNAT: from.DNAT, SNAT: from.SNAT,
 		Mark: from.Mark, ConnMark: from.ConnMark, Assumes: from.Assumes,
 	}
@@ -87,6 +88,7 @@ func (p *Packet) String() string {
 	add(p.TCPFlags != nil && flags == "", "no flags")
 	add(flags != "" && flags != "syn", "flags %s", flags)
 	add(p.Fragment, "a later fragment")
+	add(p.ExtHeader, "with an extension header")
 	add(p.InIface != "", "in %s", p.InIface)
 	add(p.OutIface != "", "out %s", p.OutIface)
 	add(p.SrcMAC != "", "from %s", p.SrcMAC)

@@ -32,23 +32,16 @@ type Outcome struct {
 	Ways    []Way  `json:"ways"`
 }
 
-const depends = "depends"
+const (
+	depends = "depends"
+	tcpSYN  = 0x02
+)
 
 // NewTrace describes a result that has at least one outcome.
 func NewTrace(result *engine.Traced, family ruleset.Family, hook ruleset.Hook) *Trace {
 	b := newBuilder()
 	t := &Trace{Schema: Schema, Hook: hook, Verdict: depends, Notes: []string{}}
-	asked, usual := result.Context, result.Arriving
-	// These defaults go without saying where they mean nothing, or are the rule.
-	if !asked.Get(ruleset.Proto).Equal(space.Of(ruleset.ProtoTCP)) || !asked.Get(ruleset.Fragment).Has(space.V(ruleset.Whole)) {
-		asked = asked.With(ruleset.TCPFlags, ruleset.TCPFlags.All())
-	}
-	for _, term := range []space.Term{ruleset.Is(ruleset.ExtHeader, 0), ruleset.Is(ruleset.Fragment, ruleset.Whole), ruleset.Is(ruleset.TCPFlags, 2)} {
-		if asked.Get(term.Dim).Equal(term.Set) {
-			usual = usual.With(term.Dim, term.Set)
-		}
-	}
-	t.Packets = newRegion(space.Region{asked}, family, usual)
+	t.Packets = tracedPackets(result, family)
 	t.Outcomes = convert(result.Outcomes, func(from engine.Outcome) Outcome {
 		o := Outcome{from.Verdict.String(), newRegion(from.Region, family, result.Context), convert(from.Ways, b.way)}
 		if from.Verdict == ruleset.Continue {
@@ -57,10 +50,22 @@ func NewTrace(result *engine.Traced, family ruleset.Family, hook ruleset.Hook) *
 		return o
 	})
 	first := t.Outcomes[0]
-	if t.Example, t.Path = first.Ways[0].Example, first.Ways[0].Path; len(t.Outcomes) == 1 {
+	t.Example, t.Path = first.Ways[0].Example, first.Ways[0].Path
+	if !slices.ContainsFunc(t.Outcomes, func(o Outcome) bool { return o.Verdict != first.Verdict }) {
 		t.Verdict = first.Verdict
 	}
 	return t
+}
+
+// tracedPackets takes a whole SYN without extension headers for granted, as Packet.String does.
+func tracedPackets(result *engine.Traced, family ruleset.Family) Region {
+	usual := result.Arriving
+	for _, term := range []space.Term{ruleset.Is(ruleset.ExtHeader, 0), ruleset.Is(ruleset.Fragment, ruleset.Whole), ruleset.Is(ruleset.TCPFlags, tcpSYN)} {
+		if result.Context.Get(term.Dim).Equal(term.Set) {
+			usual = usual.With(term.Dim, term.Set)
+		}
+	}
+	return newRegion(result.Packets, family, usual)
 }
 
 // WriteJSON writes the trace as one JSON object.
@@ -86,7 +91,9 @@ func (t *Trace) WriteText(w io.Writer, opt TextOptions) error {
 			p.outcome(o)
 		}
 		p.legend()
-		summary += " on the fields that are left open"
+		if t.Verdict == depends {
+			summary += " on the fields that are left open"
+		}
 	}
 	return p.finish(w, t.Notes, p.paint(bold, "verdict:")+" "+p.paint(verdictColors[t.Verdict], summary))
 }
@@ -112,8 +119,11 @@ func (o Outcome) verdicts() []string {
 
 func (p *answer) outcome(o Outcome) {
 	label := o.Verdict
-	if label == depends {
-		label = "depends (" + enumerate(o.verdicts(), "or", strings.Clone) + ")"
+	switch {
+	case label == depends:
+		label += " (" + enumerate(o.verdicts(), "or", strings.Clone) + ")"
+	case label == ruleset.Accept.String() && o.Ways[0].Detail != "":
+		label += ", translated"
 	}
 	p.line(p.paint(verdictColors[o.Verdict], label+":"))
 	p.region(o.Region)
@@ -144,10 +154,6 @@ func (p *answer) otherWays(ways []Way) {
 // branches writes the steps that all ways share, and then the rest of each.
 func (p *answer) branches(o Outcome) {
 	shown, rest := o.shownWays()
-	if o.Verdict != depends {
-		// The first way speaks for all, and the other deciders are only named.
-		shown, rest = o.Ways[:1], o.Ways[1:]
-	}
 	first, shared := shown[0].Path, len(shown[0].Path)
 	for _, way := range shown[1:] {
 		same := 0

@@ -115,23 +115,29 @@ func (p *answer) cite(sentence string, r *Rule) {
 	}
 }
 
-// legend shows the rules that the provisos name.
+// legend shows the rules that the provisos name, and equal ones once.
 func (p *answer) legend() {
 	slices.SortStableFunc(p.named, func(a, b *Rule) int { return cmp.Or(cmp.Compare(a.Source, b.Source), a.Line-b.Line) })
-	var rules []*Rule
+	var texts []string
+	places := map[string][]string{}
 	for _, r := range p.named {
-		if !slices.Contains(rules, r) {
-			rules = append(rules, r)
+		text := ruleLine(r)
+		if places[text] == nil {
+			texts = append(texts, text)
+		}
+		if !slices.Contains(places[text], r.Place()) {
+			places[text] = append(places[text], r.Place())
 		}
 	}
-	if len(rules) == 0 {
+	if len(texts) == 0 {
 		return
 	}
-	p.line(p.paint(bold, "matches that the packet alone does not decide:"))
-	for _, r := range rules[:min(len(rules), maxEntries)] {
-		p.line("  ", Escape(r.Place()), "  ", ruleLine(r))
+	p.line(p.paint(bold, "rules whose match is not known from the packet:"))
+	for _, text := range texts[:min(len(texts), maxEntries)] {
+		p.line("  ", Escape(enumerate(places[text], "and", strings.Clone)))
+		p.line("    ", text)
 	}
-	if more := len(rules) - maxEntries; more > 0 {
+	if more := len(texts) - maxEntries; more > 0 {
 		p.line("  and ", count(more, "more rule"))
 	}
 	p.line()

@@ -24,6 +24,9 @@ const (
 	OtherEffects
 )
 
+// entails reports whether packets with shift s have at least the shift other.
+func (s Shift) entails(other Shift) bool { return s == other || s < other && other >= OtherVerdict }
+
 // Divergence is packets whose outcome changes in the same way.
 type Divergence struct {
 	Shift Shift
@@ -184,7 +187,7 @@ func (c *comparer) sortOut(at place, arriving space.Box, ends []pairOfEnds, comp
 		certain, uncertain := own, space.Region(nil)
 		if len(boxes[i]) < len(pair[1].box) {
 			certain = c.without(own, index, boxes, func(other int) bool {
-				return !differs[other] || changes[other].shift != change.shift && change.shift != OtherEffects
+				return !differs[other] || !changes[other].shift.entails(change.shift)
 			})
 			if uncertain = c.minus(own, certain); !complete || c.exhausted {
 				certain, uncertain = nil, own

@@ -167,7 +167,9 @@ type Packet struct {
 	Src, Dst netip.Addr
 	Proto    uint8
 	// Fragment marks a later fragment, which has none of the transport fields.
-	Fragment           bool
+	Fragment bool
+	// ExtHeader is set if IPv6 extension headers stand before the transport header.
+	ExtHeader          bool
 	SrcPort, DstPort   uint16
 	ICMPType, ICMPCode uint8
 	TCPFlags           uint8

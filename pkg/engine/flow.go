@@ -2,7 +2,6 @@ package engine
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 
 	"example.com/mirage-agent/pkg/ruleset"
@@ -160,6 +159,12 @@ func (f *flow) test(t traveller, tests []*clause) {
 		if f.steps++; !ok {
 			continue
 		}
+		if halves := halvesFor(t.box, test); halves != nil {
+			for _, t.box = range halves {
+				f.test(t, tests[i:])
+			}
+			return
+		}
 		assumed := fieldsIn(test)&unknownFields != 0
 		if assumed && t.box.Overlaps(forget(test, unknownFields)) {
 			f.ask(test)
@@ -187,6 +192,18 @@ func (f *flow) test(t traveller, tests []*clause) {
 	f.walk(t)
 }
 
+// halvesFor halves a box with a long list of values out of which a test would cut a few.
+// Otherwise each rule of a block list would copy what all rules before it have left.
+func halvesFor(box, test space.Box) []space.Box {
+	const long = 256
+	for _, t := range test {
+		if set := box.Get(t.Dim); len(set) > long*len(t.Set) && box.Overlaps(test) {
+			return []space.Box{box.With(t.Dim, set[:len(set)/2:len(set)/2]), box.With(t.Dim, set[len(set)/2:])}
+		}
+	}
+	return nil
+}
+
 // weight is what it costs to copy a box.
 func weight(b space.Box) int {
 	intervals := 0
@@ -211,17 +228,18 @@ func (f *flow) undergo(t traveller) {
 	if e.writes != 0 {
 		t.writes = f.then(t.writes, e)
 	}
-	t = f.noting(t, ref, true, e.stateful)
+	t = f.noting(t, ref, true, false)
 	t.trail.effect = e
-	passed := func(t traveller) {
+	if !e.stateful {
 		t.cursor = t.pastEffect()
 		f.walk(t)
-	}
-	if !e.stateful {
-		passed(t)
 		return
 	}
-	f.toss(t, f.coin(t.effects), passed, func(t traveller) {
+	f.toss(t, f.coin(t.effects), func(t traveller) {
+		t = f.noting(t, ref, true, true)
+		t.cursor = t.pastEffect()
+		f.walk(t)
+	}, func(t traveller) {
 		t = f.noting(t, ref, false, true)
 		t.cursor = t.nextRule()
 		f.walk(t)
@@ -240,47 +258,3 @@ func (f *flow) toss(t traveller, coin space.Dim, heads, tails func(traveller)) {
 	}
 }
 
-// conclude ends a base chain.
-func (f *flow) conclude(t traveller) {
-	v := t.verdict
-	if v.rule != nil {
-		f.obey(t, v)
-		return
-	}
-	unknown := baseOf(f.chains[t.base]).PolicyUnknown
-	if t = f.noting(t, v.ref, true, unknown); !unknown {
-		f.obey(t, v)
-		return
-	}
-	f.toss(t, f.guess(fmt.Sprintf("policy %s %q %q", f.family, v.ref.Table.Name, v.ref.Chain.Name)),
-		func(t traveller) { f.obey(t, &arm{ref: v.ref, kind: ruleset.Accept}) },
-		func(t traveller) { f.obey(t, &arm{ref: v.ref, kind: ruleset.Drop}) })
-}
-
-func (f *flow) obey(t traveller, v *arm) {
-	earlier := t.verdictSoFar()
-	// Of several accepts, a rule's says more than a policy's, and NAT more than both.
-	if v.kind != ruleset.Accept || earlier.kind == ruleset.Accept && (v.rule != nil || earlier.rule == nil && saysMore(v, earlier)) {
-		t.decider = v
-	}
-	switch v.kind {
-	case ruleset.Accept:
-		f.next(t)
-	case ruleset.NAT:
-		t.writes = f.then(t.writes, f.translation(v.key))
-		f.next(t)
-	case ruleset.Queue:
-		// The program that reads the queue may keep the packet, or hand any packet on.
-		e := scramble(writableFields)
-		e.key = fmt.Sprintf("queue %q after %q", v.key, earlier.key)
-		t.writes, t.trail = f.then(t.writes, e), &trail{t.trail.step, e, t.trail}
-		f.toss(t, f.guess(fmt.Sprintf("queue %p", t.writes)), f.done, f.next)
-	default:
-		f.done(t)
-	}
-}
-
-// saysMore prefers the policy of a chain that has rules to that of an empty one.
-func saysMore(policy, earlier *arm) bool {
-	return earlier == accepting || len(policy.ref.Chain.Rules) > 0
-}

@@ -73,17 +73,18 @@ func packetIn(b space.Box, hook ruleset.Hook) *Packet {
 	number := func(field space.Dim) uint64 { return value(field).Low }
 	addr := func(field space.Dim) netip.Addr { return ruleset.AddrOf(field, value(field)) }
 	p := &Packet{
-		Hook:     hook,
-		Proto:    uint8(number(ruleset.Proto)),
-		Fragment: number(ruleset.Fragment) != ruleset.Whole,
-		State:    uint8(number(ruleset.State)),
-		DNAT:     number(ruleset.DNAT) == 1,
-		SNAT:     number(ruleset.SNAT) == 1,
-		InIface:  interfaceIn(b, ruleset.InIface, ruleset.InIndex),
-		OutIface: interfaceIn(b, ruleset.OutIface, ruleset.OutIndex),
-		Mark:     markIn(b, ruleset.Mark),
-		ConnMark: markIn(b, ruleset.ConnMark),
-		Assumes:  fieldsIn(b)&unknownFields != 0,
+		Hook:      hook,
+		Proto:     uint8(number(ruleset.Proto)),
+		Fragment:  number(ruleset.Fragment) != ruleset.Whole,
+		ExtHeader: number(ruleset.ExtHeader) == 1,
+		State:     uint8(number(ruleset.State)),
+		DNAT:      number(ruleset.DNAT) == 1,
+		SNAT:      number(ruleset.SNAT) == 1,
+		InIface:   interfaceIn(b, ruleset.InIface, ruleset.InIndex),
+		OutIface:  interfaceIn(b, ruleset.OutIface, ruleset.OutIndex),
+		Mark:      markIn(b, ruleset.Mark),
+		ConnMark:  markIn(b, ruleset.ConnMark),
+		Assumes:   fieldsIn(b)&unknownFields != 0,
 	}
 	switch number(ruleset.Version) {
 	case ruleset.IPv4:

@@ -13,7 +13,8 @@ import (
 // Outcome is the packets that meet one fate.
 type Outcome struct {
 	// Verdict is Accept, Drop or Reject, or Continue where the fate depends on an
-	// unknown match or on a program that reads a queue.
+	// unknown match or on a program that reads a queue. Packets that are translated have an
+	// Outcome of their own.
 	Verdict ruleset.VerdictKind
 	// Region is boxes over the fields of package ruleset. They may overlap each other.
 	Region space.Region
@@ -24,8 +25,10 @@ type Outcome struct {
 
 // Traced is what becomes of some packets at a hook.
 type Traced struct {
-	// Arriving holds all packets that can come to the hook, and Context those that were traced.
-	Arriving, Context space.Box
+	// Packets is those that were traced. Context is a box around them, and Arriving one
+	// around all that can come to the hook.
+	Packets           space.Region
+	Context, Arriving space.Box
 	// Outcomes divide the traced packets among them. There are none if no such packet can
 	// come to the hook.
 	Outcomes []Outcome
@@ -66,7 +69,7 @@ func Trace(ctx context.Context, rs *ruleset.Ruleset, family ruleset.Family, hook
 		return nil, err
 	}
 	context := hullOf(traced)
-	result := &Traced{Arriving: hullOf(arriving), Context: raise(space.Region{context})[0]}
+	result := &Traced{Packets: raise(traced.Merge()), Arriving: hullOf(arriving), Context: raise(space.Region{context})[0]}
 	for _, f := range fates {
 		result.Outcomes = append(result.Outcomes, Outcome{f.verdicts.kind(), q.plain(f.region, context), f.ways(hook)})
 	}
@@ -102,13 +105,19 @@ func (q *search) failure() error {
 // verdictSet has a bit for each verdict that a packet may get.
 type verdictSet uint
 
-var finalVerdicts = []ruleset.VerdictKind{ruleset.Accept, ruleset.Reject, ruleset.Drop, ruleset.Queue}
+var finalVerdicts = []ruleset.VerdictKind{ruleset.Accept, ruleset.NAT, ruleset.Reject, ruleset.Drop, ruleset.Queue}
 
 func (t traveller) verdicts() verdictSet {
-	return 1 << max(slices.Index(finalVerdicts, t.verdictSoFar().kind), 0)
+	return 1 << slices.Index(finalVerdicts, t.verdictSoFar().kind)
 }
 
+// passing is Accept and NAT.
+const passing verdictSet = 0b11
+
 func (s verdictSet) kind() ruleset.VerdictKind {
+	if s&^passing == 0 {
+		return ruleset.Accept
+	}
 	if kind := finalVerdicts[bits.Len(uint(s))-1]; s&(s-1) == 0 && kind != ruleset.Queue {
 		return kind
 	}
@@ -170,7 +179,7 @@ func (q *search) fatesOf(ends []traveller) []*fate {
 	}
 	// What lets packets in comes first.
 	slices.SortFunc(list, func(a, b *fate) int {
-		return cmp.Or(cmp.Compare(b.verdicts&1, a.verdicts&1), cmp.Compare(a.verdicts, b.verdicts))
+		return cmp.Or(cmp.Compare(min(b.verdicts&passing, 1), min(a.verdicts&passing, 1)), cmp.Compare(a.verdicts, b.verdicts))
 	})
 	return list
 }
