@@ -150,14 +150,16 @@ func (w *pairing) raceOn(q *search, rt route, old *program, bases [2]*chain, g g
 	}
 	p := path{box: rt.box}.and(upTo(passes, g.chain, g.from[0])).and(steadily(old, other, g.from[1]))
 	for _, hop := range slices.Backward(rt.hops) {
+		// A goto leaves no frame, so the sides may meet in its chain after different ones.
+		if hop.arm.kind == ruleset.Goto {
+			continue
+		}
 		same := w.anchor[hop.rule]
 		if same == nil {
 			// The hop lies in a gap, whose own race follows it down.
 			return false
 		}
-		if hop.arm.kind == ruleset.Jump {
-			b.stack = b.stack.push(same)
-		}
+		b.stack = b.stack.push(same)
 		p = p.and(steadily(old, same.chain, same.pos))
 	}
 	run := &race{search: q, route: rt, twins: w}
