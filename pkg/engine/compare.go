@@ -141,6 +141,12 @@ func (c *comparer) compareFamily(opt Options) {
 // pairOfEnds is packets with their outcome on each side. Their box is the second's.
 type pairOfEnds [2]traveller
 
+// matters is false for packets that plainly fare alike, and so tell nothing about others.
+func (p pairOfEnds) matters() bool {
+	return p[0].effects != nil || p[1].effects != nil || fieldsIn(p[1].box)&unknownFields != 0 ||
+		!p[0].verdictSoFar().sameVerdict(p[1].verdictSoFar())
+}
+
 func (c *comparer) compareAt(s suspicion) {
 	c.begin(nil)
 	ways := []passage{c.programs[0].passageOf(s.place), c.programs[1].passageOf(s.place)}
@@ -156,7 +162,11 @@ func (c *comparer) compareAt(s suspicion) {
 	var ends []pairOfEnds
 	for _, box := range c.tidy(suspects.Intersect(arriving)) {
 		flows[0].run(box, func(before traveller) {
-			flows[1].run(before.box, func(after traveller) { ends = append(ends, pairOfEnds{before, after}) })
+			flows[1].run(before.box, func(after traveller) {
+				if pair := (pairOfEnds{before, after}); pair.matters() {
+					ends, c.steps = append(ends, pair), c.steps+endCost
+				}
+			})
 		})
 	}
 	unfinished := c.failure()

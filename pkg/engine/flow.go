@@ -61,10 +61,7 @@ const endCost = 400
 
 // run calls done with disjoint parts of box, each with its outcome.
 func (f *flow) run(box space.Box, done func(traveller)) {
-	f.done = func(t traveller) {
-		f.steps += endCost
-		done(t)
-	}
+	f.done = done
 	f.enter(traveller{box: box})
 }
 
@@ -257,4 +254,3 @@ func (f *flow) toss(t traveller, coin space.Dim, heads, tails func(traveller)) {
 		}
 	}
 }
-

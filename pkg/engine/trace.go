@@ -57,7 +57,7 @@ func Trace(ctx context.Context, rs *ruleset.Ruleset, family ruleset.Family, hook
 		f, arrivals := newFlow(q, hs, way, straddlesNAT(way)), at.arrivals(p.tracked, way)
 		for _, box := range left.Intersect(arrivals) {
 			traced = append(traced, box)
-			f.run(box, func(t traveller) { ends = append(ends, t) })
+			f.run(box, func(t traveller) { ends, q.steps = append(ends, t), q.steps+endCost })
 		}
 		arriving, left = append(arriving, arrivals...), q.minus(left, arrivals)
 	}

@@ -162,9 +162,9 @@ func TestComparisonOfTheCompany(t *testing.T) {
 	var sides []*subject
 	for _, name := range []string{"company-day-before.rules", "company.rules"} {
 		// The rules at prerouting would take the probes first.
-		text := open(t, lab.Corpus(t, "iptables", name)).rules.Text
+		_, text, _ := strings.Cut(open(t, lab.Corpus(t, "iptables", name)).rules.Text, "*filter")
 		path := filepath.Join(t.TempDir(), name)
-		if err := os.WriteFile(path, []byte(text[strings.Index(text, "*filter"):]), 0o600); err != nil {
+		if err := os.WriteFile(path, []byte("*filter"+text), 0o600); err != nil {
 			t.Fatal(err)
 		}
 		sides = append(sides, open(t, path))
