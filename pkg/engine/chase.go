@@ -80,7 +80,7 @@ func (c *chase) largestAt(point, box space.Box) (largest *clause) {
 			continue
 		}
 		run := cond.stretch
-		if run.indexFor(cond.kind).Find(point, run.chain.firstEntry[run.from], run.chain.firstEntry[run.to], func(i int) bool {
+		if c.near.Find(run.indexFor(cond.kind), point, run.chain.firstEntry[run.from], run.chain.firstEntry[run.to], func(i int) bool {
 			entry := run.chain.entries[i]
 			c.steps++
 			if entry.reads&(c.written|run.ignoring) != 0 || entry.rule == run.skip || c.isGone(entry.rule) ||

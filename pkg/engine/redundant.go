@@ -59,6 +59,9 @@ func (a *auditor) findRedundant() {
 
 // judge asks whether a live rule is redundant, and changes nothing.
 func (a *auditor) judge(q *search, r *rule) ruleCase {
+	if entry := r.entry(); len(entry) == 1 {
+		q.near.Focus(r.chain.index, entry[0].box)
+	}
 	if q.begin(a.gone); len(r.arms) == 1 && ends(r.arms[0].kind) {
 		q.judged = r.arms[0]
 	}

@@ -53,6 +53,8 @@ type search struct {
 	scratch  []condition
 	overhang []space.Term
 	slabs    []slab
+	// near outlasts begin: the questions about one rule concern the same neighbours.
+	near space.Near
 }
 
 func newSearch(ctx context.Context, opt Options) *search {
@@ -67,7 +69,7 @@ func newSearch(ctx context.Context, opt Options) *search {
 func (q *search) begin(gone []bool) *search {
 	*q = search{
 		ctx: q.ctx, budget: q.budget, gone: gone, patience: math.MaxInt,
-		fired: q.fired[:0], blamed: q.blamed[:0], scratch: q.scratch[:0], overhang: q.overhang, slabs: q.slabs[:0],
+		fired: q.fired[:0], blamed: q.blamed[:0], scratch: q.scratch[:0], overhang: q.overhang, slabs: q.slabs[:0], near: q.near,
 	}
 	return q
 }

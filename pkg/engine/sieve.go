@@ -269,10 +269,17 @@ func (s *sieve) takeRules(c condition) bool {
 	known, from, to := s.known(c.writes()), run.chain.firstEntry[run.from], run.chain.firstEntry[run.to]
 	var found []*clause
 	var last *rule
+	looked := 0
 	blocks := func(i int) bool {
 		entry, r := entries[i], entries[i].rule
 		s.q.steps++
+		// Rules that are passed over try the patience too, only less.
+		if looked++; looked%8 == 0 {
+			s.q.patience--
+		}
 		switch {
+		case s.q.patience < 0:
+			return true
 		case r == run.skip || s.q.isGone(r):
 			return false
 		case c.kind == misses:
@@ -287,7 +294,7 @@ func (s *sieve) takeRules(c condition) bool {
 		}
 		return !s.takeRule(c, entry)
 	}
-	if run.indexFor(c.kind).Find(known, from, to, blocks) {
+	if s.q.near.Find(run.indexFor(c.kind), known, from, to, blocks) {
 		return false
 	}
 	for _, entry := range slices.Backward(found) {

@@ -166,7 +166,8 @@ func (q *search) advance(at cursor, limit int, p path, dull func(*arm) bool, sto
 		return stop(at.leave(), p)
 	}
 	stopped := false
-	ended := at.chain.findEntry(p.box, at.pos, limit, func(entry *clause) bool {
+	ended := q.near.Find(at.chain.index, p.box, at.chain.firstEntry[at.pos], at.chain.firstEntry[limit], func(i int) bool {
+		entry := at.chain.entries[i]
 		q.steps++
 		if entry.rule == at.skip || q.isGone(entry.rule) {
 			return false

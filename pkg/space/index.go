@@ -41,6 +41,8 @@ type axis struct {
 	dim         Dim
 	cuts        []Value
 	begun, open [][]uint64
+	// notBegun and closed count the bits that those rows lack.
+	notBegun, closed []int
 }
 
 // NewIndex indexes boxes, which must not change afterwards.
@@ -121,7 +123,17 @@ func newAxis(d Dim, boxes []Box) axis {
 			a.open[buckets-1-k][w] |= a.open[buckets-k][w]
 		}
 	}
+	for k := range buckets {
+		a.notBegun, a.closed = append(a.notBegun, len(boxes)-ones(a.begun[k])), append(a.closed, len(boxes)-ones(a.open[k]))
+	}
 	return a
+}
+
+func ones(row []uint64) (n int) {
+	for _, word := range row {
+		n += bits.OnesCount64(word)
+	}
+	return n
 }
 
 func (s Set) hull() Interval { return Interval{s[0].Lo, s[len(s)-1].Hi} }
@@ -145,6 +157,8 @@ type filter struct {
 	axis        int
 	by, until   uint64
 	begun, open []uint64
+	// share is the part of all boxes that the rows let through.
+	share float64
 }
 
 // Find calls stop, in order, with each position from from up to but not including
@@ -155,14 +169,24 @@ func (x *Index) Find(b Box, from, to int, stop func(int) bool) bool {
 		if a := &x.axes[i]; b.Confines(a.dim) {
 			hull := b.Get(a.dim).hull()
 			o := outlineOf(hull, a.dim)
-			filters = append(filters, filter{i, o.hi, o.lo, a.begun[a.bucket(hull.Hi)], a.open[a.bucket(hull.Lo)]})
+			lo, hi := a.bucket(hull.Lo), a.bucket(hull.Hi)
+			share := 1 - float64(a.notBegun[hi]+a.closed[lo])/float64(len(x.boxes))
+			filters = append(filters, filter{i, o.hi, o.lo, a.begun[hi], a.open[lo], share})
+			for at := len(filters) - 1; at > 0 && share < filters[at-1].share; at-- {
+				filters[at], filters[at-1] = filters[at-1], filters[at]
+			}
 		}
+	}
+	// Reading a pair of rows costs as much as looking at one outline in 300.
+	worthwhile := 0
+	for left := 1.0; worthwhile < len(filters) && left*(1-filters[worthwhile].share) > 1.0/300; worthwhile++ {
+		left *= filters[worthwhile].share
 	}
 	// Rows are combined a block at a time: tight loops, and an early stop still saves work.
 	var block [64]uint64
 	for first, end := from/64, (to+63)/64; first < end && from < to; first += len(block) {
 		words := block[:min(len(block), end-first)]
-		x.combine(words, first, filters)
+		x.combine(words, first, filters[:worthwhile])
 		for w, word := range words {
 			for ; word != 0; word &= word - 1 {
 				i := (first+w)*64 + bits.TrailingZeros64(word)

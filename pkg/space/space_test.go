@@ -163,7 +163,11 @@ func TestIndexFindsExactlyTheOverlaps(t *testing.T) {
 				}
 			}
 			index.Except(func(i int) bool { return i%2 == 0 }).Find(query, from, to, func(i int) bool { odd = append(odd, i); return false })
-			if !slices.Equal(got, want) || !slices.Equal(odd, slices.DeleteFunc(slices.Clone(want), func(i int) bool { return i%2 == 0 })) {
+			var near Near
+			var remembered []int
+			near.Focus(index, query.Hull(random()))
+			near.Find(index, query, from, to, func(i int) bool { remembered = append(remembered, i); return false })
+			if !slices.Equal(got, want) || !slices.Equal(remembered, want) || !slices.Equal(odd, slices.DeleteFunc(slices.Clone(want), func(i int) bool { return i%2 == 0 })) {
 				t.Fatalf("%d boxes, %d..%d: got %v, want %v", n, from, to, got, want)
 			}
 		}
