@@ -1,6 +1,7 @@
 package host
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/bits"
@@ -8,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/google/nftables"
-	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
 	"example.com/mirage-agent/pkg/ruleset"
@@ -32,6 +32,8 @@ type kernelRule struct {
 	comment string
 	// unlistable is set if nft prints the rule wrongly.
 	unlistable bool
+	// version is the rule's test of the IP version, which nft may not print.
+	version string
 	// call is the rule's jump or goto, if it has one.
 	call ruleset.Verdict
 }
@@ -46,9 +48,19 @@ var families = map[nftables.TableFamily]ruleset.Family{
 }
 
 // inventory lists every nftables table. It is sound only if the generation stays
-// the same around it. The rules come from a raw dump, because google/nftables
-// leaves out the expressions that it does not know.
+// the same around it.
 func inventory(ctx context.Context) ([]*kernelTable, error) {
+	tables, err := layout()
+	for _, t := range tables {
+		if err := t.readRules(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return tables, err
+}
+
+// layout lists the tables with their chains, but without their rules.
+func layout() ([]*kernelTable, error) {
 	var conn nftables.Conn
 	listed, err := conn.ListTables()
 	if err != nil {
@@ -57,10 +69,6 @@ func inventory(ctx context.Context) ([]*kernelTable, error) {
 	chains, err := conn.ListChains()
 	if err != nil {
 		return nil, fmt.Errorf("listing nftables chains: %w", err)
-	}
-	rules, err := query(ctx, unix.NFT_MSG_GETRULE, netlink.Dump)
-	if err != nil {
-		return nil, fmt.Errorf("listing nftables rules: %w", err)
 	}
 
 	type key struct {
@@ -85,16 +93,26 @@ func inventory(ctx context.Context) ([]*kernelTable, error) {
 		}
 		t.chains = append(t.chains, c)
 	}
-	for _, m := range rules {
-		rule := attributes(m.Data[netfilterHeader:])
-		t := byKey[key{nftables.TableFamily(m.Data[0]), rule.text(unix.NFTA_RULE_TABLE)}]
-		if t == nil {
-			return nil, ErrBusy
-		}
+	return tables, nil
+}
+
+// readRules uses a raw dump, because google/nftables leaves out the expressions
+// that it does not know.
+func (t *kernelTable) readRules(ctx context.Context) error {
+	conn, hangUp, err := dial(ctx)
+	if err != nil {
+		return err
+	}
+	defer hangUp()
+	rules, err := dump(conn, unix.NFT_MSG_GETRULE, TableID{Family: t.family, Name: t.name}, nil)
+	if err != nil {
+		return fmt.Errorf("listing nftables rules: %w", cmp.Or(ctx.Err(), err))
+	}
+	for _, rule := range rules {
 		chain := rule.text(unix.NFTA_RULE_CHAIN)
 		t.rules[chain] = append(t.rules[chain], decodeRule(rule, t.family))
 	}
-	return tables, nil
+	return nil
 }
 
 func decodeRule(rule attributes, family ruleset.Family) kernelRule {
@@ -105,6 +123,7 @@ func decodeRule(rule attributes, family ruleset.Family) kernelRule {
 	r := kernelRule{
 		handle:  rule.number(unix.NFTA_RULE_HANDLE),
 		origin:  originOf(exprs, family),
+		version: versionTest(exprs),
 		comment: commentOf(rule.get(unix.NFTA_RULE_USERDATA)),
 	}
 	r.unlistable = r.origin == xtables || r.origin == hybrid || slices.ContainsFunc(exprs, func(e expression) bool {

@@ -27,6 +27,7 @@ func believableListing(listing string, k *kernelTable) string {
 			}
 		}
 	}
+	listing = withVersionTests(listing, k)
 	if len(standIns) == 0 {
 		return listing
 	}

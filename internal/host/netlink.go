@@ -39,14 +39,22 @@ func Generation(ctx context.Context) (uint32, error) {
 	return 0, errors.New("nftables did not tell its generation")
 }
 
+// dial opens a connection that fails once ctx is done.
+func dial(ctx context.Context) (conn *netlink.Conn, hangUp func(), err error) {
+	if conn, err = netlink.Dial(unix.NETLINK_NETFILTER, nil); err != nil {
+		return nil, nil, err
+	}
+	stop := context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })
+	return conn, func() { stop(); conn.Close() }, nil
+}
+
 // query sends one request about all families to nftables.
 func query(ctx context.Context, message netlink.HeaderType, flags netlink.HeaderFlags) ([]netlink.Message, error) {
-	conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
+	conn, hangUp, err := dial(ctx)
 	if err != nil {
 		return nil, err
 	}
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
+	defer hangUp()
 	replies, err := conn.Execute(netlink.Message{
 		Header: netlink.Header{Type: unix.NFNL_SUBSYS_NFTABLES<<8 | message, Flags: netlink.Request | flags},
 		Data:   make([]byte, netfilterHeader),
