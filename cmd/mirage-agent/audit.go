@@ -25,6 +25,11 @@ type auditFlags struct {
 }
 
 func newAudit(name string) *cobra.Command {
+	cmd, _ := newAuditWithFlags(name)
+	return cmd
+}
+
+func newAuditWithFlags(name string) (*cobra.Command, *auditFlags) {
 	flags := auditFlags{format: "text", failOn: "warning"}
 	cmd := &cobra.Command{
 		Use:   name,
@@ -37,7 +42,7 @@ func newAudit(name string) *cobra.Command {
 	addChoice(cmd, &flags.failOn, "fail-on", "the least severity that gives exit status 1", "error", "warning", "note", "never")
 	cmd.Flags().BoolVar(&flags.notes, "notes", false, "show notes too, and the rules that are not modelled exactly")
 	cmd.Flags().StringVar(&flags.baseline, "baseline", "", "fail only on findings that this earlier JSON `report` lacks")
-	return cmd
+	return cmd, &flags
 }
 
 func (f *auditFlags) run(cmd *cobra.Command, _ []string) error {

@@ -72,12 +72,15 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 }
 
 func newRoot() *cobra.Command {
-	root := newAudit("mirage-agent")
+	root := newAuditOrApply("mirage-agent")
 	root.Long = `Find the iptables and nftables rules that never matter: shadowed, unmatchable,
 redundant or overridden. Without -f it audits the live firewall, and changes nothing.
+--dry-run shows the correction, and --apply makes it.
 
-Exit status: 0 clean, 1 findings, 2 bad input or failure, 3 some rule is undecided.`
+Exit status: 0 clean, 1 findings or a dry run with changes, 2 bad input or failure, 3 some rule is undecided.`
 	root.Example = `  sudo mirage-agent
+  sudo mirage-agent --dry-run
+  sudo mirage-agent --apply --confirm-within 60s
   mirage-agent -f /etc/nftables.conf
   sudo iptables-save | mirage-agent -f - --format json`
 	root.Version = buildVersion()
@@ -89,6 +92,7 @@ Exit status: 0 clean, 1 findings, 2 bad input or failure, 3 some rule is undecid
 	})
 	root.AddCommand(newAudit("audit"), newEmit(), newCompare(), newTrace(), newExplain())
 	root.AddCommand(newWatch(), newManual())
+	root.AddCommand(newConfirm(), newRollback(), newTimer())
 	return root
 }
 

@@ -22,13 +22,13 @@ func (o *output) Write(p []byte) (n int, err error) {
 }
 
 func wantsColor(w io.Writer) bool {
-	if o, ok := w.(*output); ok {
-		w = o.to
-	}
 	return isTerminal(w) && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
 }
 
 func isTerminal(w io.Writer) bool {
+	if o, ok := w.(*output); ok {
+		w = o.to
+	}
 	file, ok := w.(*os.File)
 	return ok && term.IsTerminal(int(file.Fd()))
 }

@@ -20,11 +20,7 @@ import (
 
 // Legacy tables are replaced through the socket options that iptables itself uses.
 // iptables-restore could not put back a rule with a line break in its comment.
-const (
-	getInfo, getEntries      = 64, 65
-	setReplace, setAddCounts = 64, 65
-	tableNameSize            = 32
-)
+const setReplace, setAddCounts = 64, 65
 
 // lockLegacy takes the lock that iptables takes. Those who wait for it lose nothing.
 func (s *Session) lockLegacy(ctx context.Context) error {
@@ -85,7 +81,7 @@ func (s *Session) openLegacy(ctx context.Context, id TableID) (*legacySocket, er
 	if id.Family == ruleset.IP6 {
 		domain, level = unix.AF_INET6, unix.IPPROTO_IPV6
 	}
-	fd, err := unix.Socket(domain, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_RAW)
+	fd, err := unix.Socket(domain, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	return &legacySocket{fd, level, id}, err
 }
 
@@ -101,17 +97,6 @@ func (l *legacySocket) header(numbers ...uint32) []byte {
 
 func padded(data []byte) []byte { return append(data, make([]byte, aligned(len(data))-len(data))...) }
 
-// get differs from the calls of x/sys/unix in that the kernel reads data first.
-func (l *legacySocket) get(option int, data []byte) error {
-	size := uint32(len(data))
-	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(l.fd), uintptr(l.level), uintptr(option),
-		uintptr(unsafe.Pointer(&data[0])), uintptr(unsafe.Pointer(&size)), 0)
-	if errno != 0 {
-		return errno
-	}
-	return nil
-}
-
 func (l *legacySocket) read() (*blob, error) {
 	var info struct {
 		Hooks            uint32
@@ -119,14 +104,14 @@ func (l *legacySocket) read() (*blob, error) {
 		Entries, Size    uint32
 	}
 	data := append(l.header(), make([]byte, binary.Size(info))...)
-	if err := l.get(getInfo, data); err != nil {
+	if err := getsockopt(l.fd, l.level, getInfo, data); err != nil {
 		return nil, err
 	}
 	if _, err := binary.Decode(data[tableNameSize:], binary.NativeEndian, &info); err != nil {
 		return nil, err
 	}
 	data = append(padded(l.header(info.Size)), make([]byte, info.Size)...)
-	if err := l.get(getEntries, data); errors.Is(err, unix.EAGAIN) {
+	if err := getsockopt(l.fd, l.level, getEntries, data); errors.Is(err, unix.EAGAIN) {
 		return nil, ErrStale
 	} else if err != nil {
 		return nil, err

@@ -2,7 +2,6 @@ package report
 
 import (
 	"bufio"
-	"encoding/json"
 	"fmt"
 	"io"
 	"strings"
@@ -48,13 +47,6 @@ type Change struct {
 	Reason string `json:"reason"`
 	// Finding is set if the rule goes as a finding, and not for the sake of the form.
 	Finding *Finding `json:"finding,omitempty"`
-}
-
-// WriteJSON writes the dry run as one JSON object.
-func (d *DryRun) WriteJSON(w io.Writer) error {
-	encoder := json.NewEncoder(w)
-	encoder.SetEscapeHTML(false)
-	return encoder.Encode(d)
 }
 
 // WriteText writes the diff between lines that start with "#", which patch skips.
