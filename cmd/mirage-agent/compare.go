@@ -56,6 +56,7 @@ func (f *compareFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
+	showProgress(cmd)
 	result, err := engine.CompareIn(cmd.Context(), f.family, sides[0], sides[1], f.engine)
 	if err != nil && !errors.Is(err, engine.ErrUndecided) {
 		return err

@@ -43,13 +43,15 @@ func main() {
 }
 
 func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	out := &output{to: stdout}
+	progress := &meter{to: stderr}
+	out := &output{to: stdout, first: progress.stop}
 	root := newRoot()
 	root.SetArgs(append([]string{}, args...)) // cobra takes nil for os.Args
 	root.SetIn(stdin)
 	root.SetOut(out)
-	root.SetErr(stderr)
+	root.SetErr(progress)
 	err := root.ExecuteContext(ctx)
+	progress.stop()
 
 	var status exitStatus
 	switch {

@@ -12,9 +12,15 @@ import (
 type output struct {
 	to  io.Writer
 	err error
+	// first is called before anything is written.
+	first func()
 }
 
 func (o *output) Write(p []byte) (n int, err error) {
+	if o.first != nil {
+		o.first()
+		o.first = nil
+	}
 	if o.err == nil {
 		n, o.err = o.to.Write(p)
 	}

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"slices"
+
 	"github.com/spf13/cobra"
 
 	"example.com/mirage-agent/internal/host"
@@ -29,8 +31,13 @@ func (s *source) addReadingFlags(cmd *cobra.Command) {
 // load reads the ruleset, and gives the options to judge it with.
 func (s *source) load(cmd *cobra.Command) (*ruleset.Ruleset, engine.Options, error) {
 	opt := s.engine
+	// Standard input may be the terminal, where someone is pasting rules.
+	if !slices.Contains(s.files, "-") {
+		opt.Progress = showProgress(cmd)
+	}
 	if len(s.files) > 0 {
 		rs, err := s.readFiles(cmd)
+		opt.Progress = showProgress(cmd)
 		return rs, opt, err
 	}
 	snapshot, err := host.Read(cmd.Context())
