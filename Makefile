@@ -4,7 +4,7 @@ FUZZTIME ?= 30s
 LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 
-.PHONY: build test lint fuzz clean
+.PHONY: build test lint fuzz bench clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/mirage-agent ./cmd/mirage-agent
@@ -17,6 +17,9 @@ lint: $(LINT)
 
 fuzz:
 	@scripts/fuzz.sh $(FUZZTIME)
+
+bench: build
+	PATH="$$PATH:/usr/sbin:/sbin" go run ./bench/audit $(BENCHFLAGS)
 
 clean:
 	rm -rf bin dist .tools
