@@ -21,7 +21,9 @@ type kernelTable struct {
 	// flagged is set if the table is dormant or has any other flag.
 	flagged bool
 	dormant bool
-	chains  []*nftables.Chain
+	// moving is set if rules is those of two moments together.
+	moving bool
+	chains []*nftables.Chain
 	// rules is by chain name, in the chain's order.
 	rules map[string][]kernelRule
 }

@@ -83,6 +83,11 @@ func (t *Table) model(parsed *ruleset.Ruleset) (*ruleset.Table, error) {
 	if listed == nil {
 		return saved, nil
 	}
+	if t.kernel.moving {
+		if err := t.kernel.settle(listed); err != nil {
+			return nil, err
+		}
+	}
 	if err := t.kernel.verify(listed); err != nil {
 		return nil, err
 	}

@@ -43,7 +43,7 @@ type Table struct {
 	// Iptables is the tools that go with Save.
 	Iptables Iptables
 
-	kernel *kernelTable // nil in a legacy table
+	kernel *kernelTable // nil in a legacy table, and in one of iptables-nft read despite churn
 }
 
 // Source names the table's backend as Pos.Source does.

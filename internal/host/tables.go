@@ -62,7 +62,7 @@ func (r *reader) save(ctx context.Context, t *Table) error {
 		return err
 	}
 	for _, saved := range splitSave(output) {
-		if saved.name == t.Name && saved.accountsFor(t.kernel) {
+		if saved.name == t.Name && (t.kernel == nil || saved.accountsFor(t.kernel)) {
 			t.Save, t.Iptables = saved.String(), tools
 		}
 	}

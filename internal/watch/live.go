@@ -34,7 +34,7 @@ func (d *daemon) refreshLive(ctx context.Context, why []trigger) {
 		began := time.Now()
 		// Where polling fails, each poll becomes a reading, which says what is wrong.
 		before, beforeErr := host.Fingerprint(ctx, l.usesIpsets)
-		snapshot, err := host.Read(ctx)
+		snapshot, err := host.ReadDespiteChurn(ctx)
 		if errors.Is(err, host.ErrBusy) {
 			d.inbox.ask(&l.source, why[0])
 		}

@@ -185,9 +185,12 @@ func (l *logger) authors(authors []process) slog.Attr {
 	if l.json {
 		return slog.Any("processes", append([]process{}, authors...))
 	}
-	names := make([]string, len(authors))
+	// A script runs one tool many times. The last run stands for them all.
+	var names []string
 	for i, p := range authors {
-		names[i] = fmt.Sprintf("%s[%d]", p.Name, p.PID)
+		if !slices.ContainsFunc(authors[i+1:], func(later process) bool { return later.Name == p.Name }) {
+			names = append(names, fmt.Sprintf("%s[%d]", p.Name, p.PID))
+		}
 	}
 	return slog.String("by", strings.Join(names, ","))
 }

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
 	"os/exec"
 	"slices"
 	"strings"
@@ -177,25 +176,44 @@ func TestLinkOverflow(t *testing.T) {
 	d.awaitNew("live", "unknown-interface", "wan")
 }
 
+// The gaps in the churn are shorter than the quiet that ends a burst.
 func TestChurnDoesNotStarve(t *testing.T) {
 	t.Parallel()
-	l := lab.New(t)
-	l.Feed("add table inet t\nadd set inet t banned { type ipv4_addr; }\n"+nftTable("ip saddr @banned drop", "tcp dport 1-1000 accept"), "nft", "-f", "-")
-	d := start(t, l)
-	nft, err := lab.Tool("nft")
-	check(t, err)
-	churn := exec.Command("sh", "-c", `while "$0" add element inet t banned { 10.0.0.1 } && "$0" flush set inet t banned; do :; done`, nft)
-	churn.Stderr = os.Stderr
-	check(t, l.Start(churn))
-	defer func() {
-		check(t, churn.Process.Kill())
-		if _ = churn.Wait(); churn.ProcessState.Exited() {
-			t.Error("the churn ended early")
-		}
-	}()
-	for port := 20; port < 23; port++ {
-		d.Run("nft", fmt.Sprintf("add rule inet t c tcp dport %d reject", port))
-		d.awaitNew("live", "shadowed", fmt.Sprint("dport ", port))
+	const address = "172.16.$((i/256)).$((i%256))"
+	for name, test := range map[string]struct{ rules, load, churn, fault string }{
+		"members": {
+			largeNft() + "add set inet t banned { type ipv4_addr; }\n", "nft -f -",
+			"nft add element inet t banned { " + address + " }", "nft add rule inet t c tcp dport 22 reject",
+		},
+		"nft": {largeNft(), "nft -f -", "nft add rule inet t c ip saddr " + address + " reject", "nft add rule inet t c tcp dport 22 reject"},
+		"iptables-nft": {
+			largeIptables(), "iptables-nft-restore",
+			"iptables-nft -A INPUT -s " + address + " -j REJECT", "iptables-nft -A INPUT -p tcp --dport 22 -j REJECT",
+		},
+		"iptables-legacy": {
+			largeIptables(), "iptables-legacy-restore",
+			"iptables-legacy -w -A INPUT -s " + address + " -j REJECT", "iptables-legacy -w -A INPUT -p tcp --dport 22 -j REJECT",
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			l := lab.New(t)
+			shell := func(script string) string { return "PATH=$PATH:/usr/sbin:/sbin; " + script }
+			l.Feed(test.rules, "sh", "-c", shell(test.load))
+			d := start(t, l, "--poll", "100ms")
+			churn := exec.Command("sh", "-c", shell("i=0; while "+test.churn+"; do i=$((i+1)); sleep 0.04; done"))
+			check(t, l.Start(churn))
+			defer func() {
+				check(t, churn.Process.Kill())
+				if _ = churn.Wait(); churn.ProcessState.Exited() {
+					t.Error("the churn ended early")
+				}
+			}()
+			d.awaitEvent("audit", "live")
+			d.Run("sh", "-c", shell(test.fault))
+			if e := d.awaitNew("live", "shadowed", "dport 22"); len(d.findings["live"]) != 1 || d.count("warning", "live") > 0 {
+				t.Errorf("the churn was misread: %s", e.line)
+			}
+		})
 	}
 }
 
