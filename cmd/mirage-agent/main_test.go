@@ -80,6 +80,7 @@ func TestCommandLine(t *testing.T) {
 		{"warning as JSON", "-f - --format json", filter(allowSSH, allowSSH), outcome{1, `"kind":"shadowed"`, ""}},
 		{"warning as SARIF", "-f - --format sarif", filter(allowSSH, allowSSH), outcome{1, `"ruleId":"shadowed"`, ""}},
 		{"warning as HTML", "-f - --format html", filter(allowSSH, allowSSH), outcome{1, `data-kind="shadowed"`, ""}},
+		{"dry run as HTML", "-f - --dry-run --format html", filter(allowSSH, allowSSH), outcome{1, `<div class="del">-` + allowSSH, ""}},
 		{"undecided as SARIF", "--budget 1 --format sarif -f " + table1, "", outcome{3, "Undecided: ", ""}},
 		{"undecided as HTML", "--budget 1 --format html -f " + table1, "", outcome{3, "The budget ran out", ""}},
 		{"below the threshold", "-f - --fail-on error", filter(allowSSH, allowSSH), outcome{0, "1 warning", ""}},
