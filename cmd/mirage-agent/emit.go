@@ -25,7 +25,10 @@ func newEmit() *cobra.Command {
 		Long: `Print the corrected ruleset, proved equal to the original. Nothing is loaded.
 
 The pruned form is the original without its removable findings. The disjoint form
-also rewrites each chain so that no packet matches two of its deciding rules.
+also rewrites each chain so that no packet matches two of its deciding rules,
+and turns long chains into lookups.
+The allow and deny forms give each base chain, through its jumps, as one flat list
+of what it accepts or of what it refuses.
 iptables syntax has the pruned form only, which is then the default.`,
 		Example: `  mirage-agent emit -f rules.v4 > rules.nft
   mirage-agent emit -f rules.v4 --syntax iptables > rules.v4.new`,
@@ -33,9 +36,9 @@ iptables syntax has the pruned form only, which is then the default.`,
 		RunE: flags.run,
 	}
 	flags.addFlags(cmd)
-	addChoice(cmd, &flags.opt.Form, "form", "the shape of the result", engine.Disjoint, engine.Pruned)
+	addChoice(cmd, &flags.opt.Form, "form", "the shape of the result", engine.Disjoint, engine.Pruned, engine.Allow, engine.Deny)
 	addChoice(cmd, &flags.opt.Syntax, "syntax", "the language of the result", ruleset.SyntaxNft, ruleset.SyntaxIptables)
-	cmd.Flags().BoolVar(&flags.opt.Strict, "strict", false, "fail if a chain cannot be made disjoint")
+	cmd.Flags().BoolVar(&flags.opt.Strict, "strict", false, "fail if a chain cannot be given the form")
 	return cmd
 }
 

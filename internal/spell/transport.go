@@ -2,7 +2,6 @@ package spell
 
 import (
 	"errors"
-	"slices"
 	"strings"
 
 	"example.com/mirage-agent/internal/vocab"
@@ -150,10 +149,7 @@ func (s Scope) portPairs(disjoint space.Region) (string, bool) {
 		}
 	}
 	// The pairs imply what any port test does.
-	implied, header := space.Box{ruleset.PayloadReadable()}, "th"
-	if proto := rest.Get(ruleset.Proto); proto.Size() == 1 && slices.Contains(portProtocols, proto[0].Lo.Low) {
-		implied, header = implied.With(ruleset.Proto, proto), vocab.NftProtocol(proto[0].Lo.Low)
-	}
+	header, implied := portHeader(rest)
 	var ok bool
 	if s.Context, ok = s.Context.Intersect(implied); !ok {
 		return "", false

@@ -10,14 +10,19 @@ import (
 )
 
 // edited is a table after its edit. Its new rules are read from their text, so that the
-// proof is of what the kernel will be given.
-func (j *job) edited(edit TableEdit) (*ruleset.Table, error) {
+// proof is of what the kernel will be given. It enters the rules in slots.
+func (j *job) edited(edit TableEdit, slots map[*ruleset.Rule]slot) (*ruleset.Table, error) {
 	added, err := j.readNewRules(edit)
 	if err != nil {
 		return nil, err
 	}
 	table := *edit.Table
 	table.Chains = slices.Clone(table.Chains)
+	for _, c := range table.Chains {
+		for _, rule := range c.Rules {
+			slots[rule] = slot{chain: c, source: rule}
+		}
+	}
 	for _, e := range edit.Chains {
 		chain, fresh := *e.Chain, added[e.Chain.Name]
 		if e.Policy != ruleset.Continue {
@@ -28,19 +33,19 @@ func (j *job) edited(edit TableEdit) (*ruleset.Table, error) {
 		for i, line := range e.Lines {
 			source := line.Kept
 			if source == nil {
-				if len(fresh) == 0 {
-					return nil, fmt.Errorf("the new rules of chain %q cannot be read back", chain.Name)
-				}
 				source, fresh = fresh[0], fresh[1:]
 			}
 			rule := *source
-			rule.Position, chain.Rules[i] = i+1, &rule
+			rule.Position, chain.Rules[i], slots[&rule] = i+1, &rule, line.slot
 		}
 		table.Chains[slices.Index(table.Chains, e.Chain)] = &chain
 	}
 	table.Chains = slices.DeleteFunc(table.Chains, func(c *ruleset.Chain) bool { return slices.Contains(edit.DeletedChains, c) })
 	for _, c := range edit.NewChains {
 		table.Chains = append(table.Chains, &ruleset.Chain{Name: c.Name, Pos: table.Pos, Rules: added[c.Name]})
+		for i, line := range c.Lines {
+			slots[added[c.Name][i]] = line.slot
+		}
 	}
 	return &table, nil
 }
@@ -65,8 +70,9 @@ func (j *job) readNewRules(edit TableEdit) (map[string][]*ruleset.Rule, error) {
 	for _, c := range edit.NewChains {
 		add(c.Name, c.Lines)
 	}
+	added := map[string][]*ruleset.Rule{}
 	if len(rules) == 0 {
-		return nil, nil
+		return added, nil
 	}
 	var text strings.Builder
 	fmt.Fprintf(&text, "table %s edited {\n", edit.Table.Family)
@@ -88,9 +94,10 @@ func (j *job) readNewRules(edit TableEdit) (map[string][]*ruleset.Rule, error) {
 	if err != nil {
 		return nil, err
 	}
-	added := map[string][]*ruleset.Rule{}
 	for _, c := range parsed.Tables[0].Chains {
-		added[c.Name] = c.Rules
+		if added[c.Name] = c.Rules; len(c.Rules) != strings.Count(rules[c.Name], "\n") {
+			return nil, fmt.Errorf("the new rules of chain %q cannot be read back", c.Name)
+		}
 	}
 	return added, nil
 }

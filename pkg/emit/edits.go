@@ -57,6 +57,10 @@ type Line struct {
 	Origin *ruleset.Rule
 	// Reason says on one line where it came from.
 	Reason string
+
+	slot slot
+	// targets is the new chains that it leads to.
+	targets []string
 }
 
 // Removal is a rule that goes.
@@ -69,7 +73,8 @@ type Removal struct {
 }
 
 // Edits is Corrected for a firewall that is changed in place. Native nft tables get
-// opt.Form, and those of iptables are pruned. opt.Engine.Editable picks the chains that
+// opt.Form, and those of iptables are pruned. Unused chains stay as they are.
+// opt.Engine.Editable picks the chains that
 // may change, and opt.Syntax is not used.
 func Edits(ctx context.Context, rs *ruleset.Ruleset, opt Options) (*EditPlan, error) {
 	opt.Form = cmp.Or(opt.Form, engine.Disjoint)
@@ -81,16 +86,27 @@ func Edits(ctx context.Context, rs *ruleset.Ruleset, opt Options) (*EditPlan, er
 	if err != nil {
 		return nil, err
 	}
-	j.reshapes = func(ref engine.Ref) bool { return native(ref.Table) && editable(ref) }
+	unused := map[*ruleset.Chain]bool{}
+	for _, f := range j.Report.Findings {
+		unused[f.Ref.Chain] = unused[f.Ref.Chain] || f.Kind == engine.UnusedChain
+	}
+	j.reshapes = func(ref engine.Ref) bool { return native(ref.Table) && editable(ref) && !unused[ref.Chain] }
 	if err := j.replan(ctx); err != nil {
 		return nil, err
 	}
 	var edits *EditPlan
-	err = j.settle(ctx, func(ctx context.Context, r *rendering) (err error) {
-		if edits, err = j.editsOf(r); err != nil || len(edits.Tables) == 0 {
-			return err
+	err = j.settle(ctx, func(r *rendering) (_ *candidate, err error) {
+		c := &candidate{slots: map[*ruleset.Rule]slot{}}
+		if edits, err = j.editsOf(r, c.slots); err != nil {
+			return nil, err
 		}
-		return j.prove(ctx, rs, edits.After)
+		c.output, c.accept = edits.After, func(ctx context.Context) error {
+			if len(edits.Tables) == 0 {
+				return nil
+			}
+			return j.prove(ctx, rs, edits.After)
+		}
+		return c, nil
 	})
 	if err != nil {
 		return nil, err
@@ -99,13 +115,13 @@ func Edits(ctx context.Context, rs *ruleset.Ruleset, opt Options) (*EditPlan, er
 	return edits, nil
 }
 
-func (j *job) editsOf(r *rendering) (*EditPlan, error) {
+func (j *job) editsOf(r *rendering, slots map[*ruleset.Rule]slot) (*EditPlan, error) {
 	edits := &EditPlan{After: &ruleset.Ruleset{}, Report: j.Report}
 	for _, t := range j.input.Tables {
 		if edit := r.tables[t].edit(r.plan); len(edit.Chains)+len(edit.DeletedChains) > 0 {
 			edits.Tables = append(edits.Tables, edit)
 			var err error
-			if t, err = j.edited(edit); err != nil {
+			if t, err = j.edited(edit, slots); err != nil {
 				return nil, err
 			}
 		}
@@ -126,10 +142,15 @@ func (t *renderedTable) edit(plan engine.Plan) TableEdit {
 			edit.Policy = plan[c].Policy
 		}
 		for _, p := range t.passages[c] {
-			if p.stays() {
-				edit.Lines = append(edit.Lines, Line{Kept: p.Rule})
-			} else if edit.Lines = append(edit.Lines, p.lines...); p.Rule != nil {
-				edit.Removed = append(edit.Removed, Removal{p.Rule, p.Finding, p.why})
+			switch own := (slot{chain: c, source: p.Rule}); {
+			case !p.stays():
+				if edit.Lines = append(edit.Lines, p.lines...); p.Rule != nil {
+					edit.Removed = append(edit.Removed, Removal{p.Rule, p.Finding, p.why})
+				}
+			case t.needless[own]:
+				edit.Removed = append(edit.Removed, Removal{Rule: p.Rule, Reason: leftOut})
+			default:
+				edit.Lines = append(edit.Lines, Line{Kept: p.Rule, slot: own})
 			}
 		}
 		if len(edit.Removed) > 0 || len(edit.Lines) != len(c.Rules) || edit.Policy != ruleset.Continue {

@@ -76,6 +76,8 @@ type job struct {
 	Result
 	// reshapes, if set, picks the chains that get the form.
 	reshapes func(chain engine.Ref) bool
+	// rendering is the latest one of Plan.
+	rendering *rendering
 	// setbacks is the chains that must stay pruned, and why.
 	setbacks map[*ruleset.Chain]string
 }

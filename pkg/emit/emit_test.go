@@ -142,7 +142,7 @@ func corrupted(t *testing.T, opt Options, tamper func(*engine.Change)) *job {
 }
 
 func TestOnlyTheFaultyChainFallsBack(t *testing.T) {
-	settle := func(j *job) error { return j.settle(t.Context(), j.acceptRendering) }
+	settle := func(j *job) error { return j.settle(t.Context(), j.readScript) }
 	for name, tamper := range map[string]func(*engine.Change){
 		"unequal": func(c *engine.Change) { c.Pieces[0].Box = nil },
 		"unspellable": func(c *engine.Change) {

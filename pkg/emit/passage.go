@@ -14,13 +14,11 @@ func (s *script) passage(t *renderedTable, c *ruleset.Chain, p passage) error {
 	if p.stays() {
 		return s.keep(t, c, p)
 	}
-	if len(p.lines) == 0 {
-		if p.Rule != nil {
-			s.tombstone(p.Rule, t.origin(p.Rule)+": "+p.why)
-		}
-		return nil
-	}
-	if p.Rule != nil && p.Rule.Remark != "" {
+	switch {
+	case p.Rule == nil:
+	case len(p.lines) == 0 || p.Fate == engine.Folded:
+		s.tombstone(p.Rule, t.origin(p.Rule)+": "+p.why)
+	case p.Rule.Remark != "":
 		s.remark(2, p.Rule.Remark)
 	}
 	s.lines(p.lines)
@@ -32,7 +30,7 @@ func (s *script) lines(lines []Line) {
 		if line.Origin != nil {
 			s.comment(line.Origin.Comment)
 		}
-		s.line(2, line.Nft+" # "+line.Reason)
+		s.rule(line.slot, line.Nft+" # "+line.Reason)
 	}
 }
 
@@ -53,6 +51,11 @@ func (s *script) keep(t *renderedTable, c *ruleset.Chain, p passage) error {
 		s.tombstone(rule, note+": left out, it matches no packet")
 	}
 	for i, body := range bodies {
+		own := slot{chain: c, source: rule, body: i}
+		if t.needless[own] {
+			s.tombstone(rule, t.origin(rule)+": "+leftOut)
+			continue
+		}
 		// Each rule needs its own mirage:ignore.
 		if rule.Remark != "" && (i == 0 || strings.Contains(rule.Remark, "mirage:ignore")) {
 			s.remark(2, rule.Remark)
@@ -60,9 +63,14 @@ func (s *script) keep(t *renderedTable, c *ruleset.Chain, p passage) error {
 		if comment := s.comment(rule.Comment); comment != "" {
 			body += " " + comment
 		}
-		s.line(2, body+" # "+note)
+		s.rule(own, body+" # "+note)
 	}
 	return nil
+}
+
+func (s *script) rule(at slot, text string) {
+	s.line(2, text)
+	s.slots[s.lineCount] = at
 }
 
 // tombstone stands for a rule that is gone. The blank line keeps what was said of

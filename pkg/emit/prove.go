@@ -45,13 +45,29 @@ func (j *job) readBack(inputs ...parse.Input) (*ruleset.Ruleset, error) {
 	return rs, nil
 }
 
-// acceptScript makes s the result if it is proved equal to the input.
-func (j *job) acceptScript(ctx context.Context, s *script) error {
-	text := s.text.String()
-	parsed, err := j.readBack(parse.Input{Name: "script", Data: []byte(text), Backend: ruleset.Nftables})
+// readScript writes a rendering as a script.
+func (j *job) readScript(r *rendering) (*candidate, error) {
+	s, err := writeScript(j.input, r, j.opt.Form)
 	if err != nil {
-		return err
+		return nil, err
 	}
+	parsed, err := j.readBack(parse.Input{Name: "script", Data: []byte(s.text.String()), Backend: ruleset.Nftables})
+	if err != nil {
+		return nil, err
+	}
+	slots := map[*ruleset.Rule]slot{}
+	for _, t := range parsed.Tables {
+		for _, c := range t.Chains {
+			for _, rule := range c.Rules {
+				slots[rule] = s.slots[rule.Pos.Line]
+			}
+		}
+	}
+	return &candidate{parsed, slots, func(ctx context.Context) error { return j.acceptScript(ctx, s, parsed) }}, nil
+}
+
+// acceptScript makes s the result if it is proved equal to the input.
+func (j *job) acceptScript(ctx context.Context, s *script, parsed *ruleset.Ruleset) error {
 	if len(parsed.Tables) != len(s.tables) {
 		return fmt.Errorf("the result has %d tables instead of %d", len(parsed.Tables), len(s.tables))
 	}
@@ -69,13 +85,13 @@ func (j *job) acceptScript(ctx context.Context, s *script) error {
 			input.Tables = append(input.Tables, s.premise(t, originals))
 		}
 	}
-	err = j.prove(ctx, &input, &output)
+	err := j.prove(ctx, &input, &output)
 	var differs *differenceError
 	if errors.As(err, &differs) && originals[differs.Chain.Chain] != nil {
 		differs.Chain.Chain = originals[differs.Chain.Chain]
 	}
 	if err == nil {
-		j.Text = text
+		j.Text = s.text.String()
 	}
 	return err
 }

@@ -21,11 +21,11 @@ func (j *job) prunedNft(ctx context.Context) error {
 		}
 		j.warn(ruleset.Pos{Source: file.Name}, "written anew, since the rules cannot just be cut out: %v", err)
 	}
-	s, err := writeScript(j.input, render(j.input, j.Plan), engine.Pruned)
+	c, err := j.readScript(render(j.input, j.Plan, nil))
 	if err != nil {
 		return err
 	}
-	return j.acceptScript(ctx, s)
+	return c.accept(ctx)
 }
 
 // mainNftFile is the file that may have included all the others. A live listing is

@@ -2,6 +2,7 @@ package emit
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -17,10 +18,13 @@ type script struct {
 	plan engine.Plan
 	// tables is the input's tables that the script holds, in its order.
 	tables []*renderedTable
+	// slots names the rule on each line.
+	slots     map[int]slot
+	lineCount int
 }
 
 func writeScript(rs *ruleset.Ruleset, r *rendering, form engine.Form) (*script, error) {
-	s := &script{plan: r.plan}
+	s := &script{plan: r.plan, slots: map[int]slot{}}
 	s.header(rs, form)
 	names := tableNames(rs.Tables)
 	anyWork := slices.ContainsFunc(rs.Tables, func(t *ruleset.Table) bool { return !t.Held && !idle(t) })
@@ -51,8 +55,12 @@ func (s *script) header(rs *ruleset.Ruleset, form engine.Form) {
 	s.line(0, "#!/usr/sbin/nft -f")
 	s.remark(0, fmt.Sprintf("The %s form, written by mirage-agent and proved equal to its input.", form))
 	s.remark(0, "It replaces the tables below in one transaction and leaves all others alone.")
-	if form == engine.Disjoint {
+	if form != engine.Pruned {
 		s.remark(0, "Rules marked \"ordered\" must keep their place. Between them, order is free.")
+	}
+	if slices.ContainsFunc(slices.Collect(maps.Values(s.plan)), func(plan *engine.ChainPlan) bool { return plan.Porous }) {
+		s.remark(0, "A packet whose transport header cannot be read (cut short, or behind broken IPv6")
+		s.remark(0, "extension headers) matches no test of it, and may pass where the input refused it.")
 	}
 	if slices.ContainsFunc(rs.Tables, func(t *ruleset.Table) bool { return !native(t) }) {
 		s.remark(0, "Rules that iptables has loaded go on filtering until you remove them.")
@@ -63,6 +71,7 @@ func (s *script) line(depth int, text string) {
 	s.text.WriteString(strings.Repeat("\t", depth))
 	s.text.WriteString(text)
 	s.text.WriteByte('\n')
+	s.lineCount += 1 + strings.Count(text, "\n")
 }
 
 func (s *script) remark(depth int, text string) {
@@ -111,8 +120,15 @@ func (s *script) chain(t *renderedTable, c *ruleset.Chain) error {
 	if name != c.Name {
 		s.remark(1, fmt.Sprintf("Renamed from %q, which nft does not accept.", c.Name))
 	}
-	if plan.Fallback != "" {
+	switch {
+	case plan.Fallback == "":
+	case plan.Form == engine.Pruned:
 		s.remark(1, "Pruned only, so order matters: "+plan.Fallback)
+	default:
+		s.remark(1, "Disjoint only: "+plan.Fallback)
+	}
+	for _, e := range t.exceptions(c, plan) {
+		s.remark(1, fmt.Sprintf("%s stays: %s.", t.origin(e.Rule), e.Why))
 	}
 	s.line(1, "chain "+name+" {")
 	if comment := s.comment(c.Comment); comment != "" {

@@ -14,27 +14,19 @@ import (
 // maxProofs bounds the proofs spent on finding the chains that must stay pruned.
 const maxProofs = 8
 
-// acceptor makes a rendering the result, if it is proved equal to the input.
-type acceptor func(context.Context, *rendering) error
+// reader writes a rendering out and parses it.
+type reader func(*rendering) (*candidate, error)
 
 // reshapedScript goes on from the pruned plan.
 func (j *job) reshapedScript(ctx context.Context) error {
 	// A rule that cannot be written is found before the costly part.
-	if _, err := writeScript(j.input, render(j.input, j.Plan), engine.Pruned); err != nil {
+	if _, err := writeScript(j.input, render(j.input, j.Plan, nil), engine.Pruned); err != nil {
 		return err
 	}
 	if err := j.replan(ctx); err != nil {
 		return err
 	}
-	return j.settle(ctx, j.acceptRendering)
-}
-
-func (j *job) acceptRendering(ctx context.Context, r *rendering) error {
-	s, err := writeScript(j.input, r, j.opt.Form)
-	if err != nil {
-		return err
-	}
-	return j.acceptScript(ctx, s)
+	return j.settle(ctx, j.readScript)
 }
 
 // replan plans the form that was asked for, in the chains that have had no setback.
@@ -53,15 +45,16 @@ func (j *job) replan(ctx context.Context) (err error) {
 
 // settle makes the plan the result. A chain that cannot be spelled or proved is
 // written pruned instead; where no one chain is to blame, all are.
-func (j *job) settle(ctx context.Context, accept acceptor) error {
+func (j *job) settle(ctx context.Context, read reader) error {
 	j.setbacks = map[*ruleset.Chain]string{}
 	for proofs := 1; ; proofs++ {
 		if err := j.checkStrict(); err != nil {
 			return err
 		}
-		setbacks, err := j.attempt(ctx, accept, proofs < maxProofs)
+		setbacks, err := j.attempt(ctx, read, proofs < maxProofs)
 		if len(setbacks) == 0 {
 			j.warnOfFallbacks()
+			j.warnOfExceptions()
 			return err
 		}
 		if j.opt.Strict && errors.Is(err, engine.ErrUndecided) {
@@ -76,12 +69,15 @@ func (j *job) settle(ctx context.Context, accept acceptor) error {
 
 // attempt renders and proves the plan. If that fails it names the rewritten chains
 // that may be to blame, with the reason.
-func (j *job) attempt(ctx context.Context, accept acceptor, narrowly bool) (map[*ruleset.Chain]string, error) {
-	r := render(j.input, j.Plan)
+func (j *job) attempt(ctx context.Context, read reader, narrowly bool) (map[*ruleset.Chain]string, error) {
+	r := render(j.input, j.Plan, map[slot]bool{})
 	if len(r.unspelled) > 0 {
 		return r.unspelled, nil
 	}
-	err := accept(ctx, r)
+	c, err := j.polish(ctx, r, read)
+	if err == nil {
+		err = c.accept(ctx)
+	}
 	if err == nil || ctx.Err() != nil {
 		return nil, err
 	}
@@ -90,12 +86,14 @@ func (j *job) attempt(ctx context.Context, accept acceptor, narrowly bool) (map[
 		return map[*ruleset.Chain]string{differs.Chain.Chain: "its new rules could not be proved equal"}, err
 	}
 	setbacks := map[*ruleset.Chain]string{}
-	for chain := range j.Plan {
-		if rewritten(chain, j.Plan) {
-			setbacks[chain] = "the new rules could not be proved equal"
-		}
+	for _, chain := range j.rewrittenChains() {
+		setbacks[chain] = "the new rules could not be proved equal"
 	}
 	return setbacks, err
+}
+
+func (j *job) rewrittenChains() []*ruleset.Chain {
+	return slices.DeleteFunc(slices.Collect(maps.Keys(j.Plan)), func(c *ruleset.Chain) bool { return !rewritten(c, j.Plan) })
 }
 
 // rewritten reports whether a chain's plan goes beyond pruning.
@@ -135,5 +133,26 @@ func (j *job) checkStrict() error {
 func (j *job) warnOfFallbacks() {
 	for _, chain := range j.fallbacks() {
 		j.warn(chain.Pos, "chain %q is written %s, not %s: %s", chain.Name, j.Plan[chain].Form, j.opt.Form, j.Plan[chain].Fallback)
+	}
+}
+
+// maxExceptions bounds the warnings about the rules of one chain. A script names them all.
+const maxExceptions = 10
+
+func (j *job) warnOfExceptions() {
+	for _, table := range j.input.Tables {
+		for _, chain := range table.Chains {
+			plan := j.Plan[chain]
+			exceptions := j.rendering.tables[table].exceptions(chain, plan)
+			for _, e := range exceptions[:min(len(exceptions), maxExceptions)] {
+				j.warn(e.Rule.Pos, "the %s form of chain %q keeps `%s`: %s", plan.Form, chain.Name, summary(e.Rule), e.Why)
+			}
+			if more := len(exceptions) - maxExceptions; more > 0 {
+				j.warn(chain.Pos, "%d more rules stay in the %s form of chain %q", more, plan.Form, chain.Name)
+			}
+			if plan.Porous && changesPolicy(chain, plan) {
+				j.warn(chain.Pos, "chain %q now accepts by default, so a packet whose transport header cannot be read may pass", chain.Name)
+			}
+		}
 	}
 }

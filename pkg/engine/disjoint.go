@@ -33,7 +33,10 @@ type disjoiner struct {
 	// lifted, if not nil, turns on inlining and remembers each chain's entries.
 	lifted map[*chain][]runEntry
 
-	boxes, work int
+	// boxes counts the pieces, and folded the size of the lookups.
+	boxes, work, folded int
+	// foldsTransport says that a lookup reads the transport header.
+	foldsTransport bool
 }
 
 // runEntry is one verdict of a plain rule.
@@ -45,6 +48,8 @@ type runEntry struct {
 	// inlined says that the rule at pos does not itself give the verdict.
 	inlined bool
 }
+
+func (e runEntry) calls() bool { return calls(e.verdict.Kind) }
 
 func (w *rewriter) newDisjoiner(c *chain, plan *ChainPlan) *disjoiner {
 	return &disjoiner{
@@ -59,12 +64,15 @@ func (d *disjoiner) rewriteRules() {
 		if change.Fate == Deleted {
 			continue
 		}
-		if entries, ok := d.entriesOf(d.chain, pos); ok {
-			d.run = append(d.run, entries...)
-			continue
+		entries, ok := d.entriesOf(d.chain, pos)
+		if ok && !d.isBackstop(pos, entries) {
+			if d.run = append(d.run, entries...); !slices.ContainsFunc(entries, runEntry.calls) {
+				continue
+			}
+		} else {
+			d.changes[pos].Fate = Ordered
 		}
-		d.changes[pos].Fate = Ordered
-		d.endRun()
+		d.endRun(false)
 		writes := d.writesOf(pos)
 		d.decided = slices.DeleteFunc(d.decided, func(b space.Box) bool { return fieldsIn(b)&writes != 0 })
 	}
@@ -79,22 +87,11 @@ func (d *disjoiner) writesOf(pos int) fields {
 	return d.chain.rules[pos].writes
 }
 
-// isPlain reports whether a rule does nothing but give a verdict by exact fields, and may
-// be touched.
-func isPlain(ref Ref, f *Finding) bool {
-	r := ref.Rule
-	if f != nil && f.Hold != HeldByNeeds || ignoreOf(r) == ignored || OwnerOf(ref) != nil || len(setsOf(r)) > 0 || !r.Exact() {
-		return false
-	}
-	return !slices.ContainsFunc(r.Steps, func(s ruleset.Step) bool { _, exact := s.(ruleset.Match); return !exact }) &&
-		!slices.ContainsFunc(r.Verdicts(), func(v ruleset.Verdict) bool { return v.Kind == ruleset.Continue })
-}
-
 // entriesOf lists the verdicts of a rule. It reports false if the rule must keep its place.
 func (d *disjoiner) entriesOf(c *chain, pos int) ([]runEntry, bool) {
 	r := c.ref.Chain.Rules[pos]
 	jumps := slices.ContainsFunc(r.Verdicts(), func(v ruleset.Verdict) bool { return calls(v.Kind) })
-	if !isPlain(Ref{c.ref.Table, c.ref.Chain, r}, d.findings[r]) || jumps && d.lifted == nil {
+	if whyFixed(Ref{c.ref.Table, c.ref.Chain, r}, d.findings[r]) != "" || jumps && d.lifted == nil {
 		return nil, false
 	}
 	region := space.Region{d.frame}
@@ -171,77 +168,13 @@ func (d *disjoiner) listOf(run []runEntry) *entryList {
 // misread, so the pieces for later fragments must stay below the rules with ports. Algorithm 4
 // hands packets down the list; Algorithm 1 does not.
 func (d *disjoiner) part(l *entryList) {
-	fragments := d.frame.Get(ruleset.Fragment)
-	if slices.ContainsFunc(l.hulls, func(b space.Box) bool { return !b.Get(ruleset.Fragment).Contains(fragments) }) {
+	if slices.ContainsFunc(l.hulls, d.tellsFragments) {
 		l.detection()
 	} else {
 		l.completeDetection()
 	}
 }
 
-// endRun settles the fate of the run's rules.
-func (d *disjoiner) endRun() {
-	if len(d.run) == 0 || d.stopped() {
-		return
-	}
-	l, earlier := d.listOf(d.run), space.NewIndex(d.decided)
-	d.work += len(d.decided)
-	for i := range l.entries {
-		earlier.Find(l.hulls[i], 0, len(d.decided), func(j int) bool {
-			l.entries[i] = d.exclude(l.entries[i], Entry{Condition: d.decided[j : j+1]})
-			return d.stopped()
-		})
-	}
-	d.part(l)
-
-	for first := 0; first < len(d.run) && !d.stopped(); {
-		end := first + 1
-		for end < len(d.run) && d.run[end].pos == d.run[first].pos {
-			end++
-		}
-		d.settle(d.run[first:end], l.entries[first:end])
-		first = end
-	}
-	for _, e := range d.run {
-		d.decided = append(d.decided, e.region...)
-	}
-	d.run = d.run[:0]
-}
-
-// settle sets the fate of one rule from what is left of its verdicts.
-func (d *disjoiner) settle(before []runEntry, after []Entry) {
-	pos, unchanged := before[0].pos, true
-	for i, e := range before {
-		unchanged = unchanged && !e.inlined && slices.EqualFunc(e.region, after[i].Condition, space.Box.Equal)
-		for _, box := range d.parted(after[i].Condition) {
-			d.pieces[pos] = append(d.pieces[pos], Piece{box, e.verdict, e.origin})
-		}
-	}
-	switch change := &d.changes[pos]; {
-	case unchanged:
-	case len(d.pieces[pos]) == 0:
-		change.Fate = Absorbed
-	default:
-		change.Fate, change.Pieces = Narrowed, slices.Clone(d.pieces[pos])
-		d.boxes += len(change.Pieces)
-	}
-}
-
-// parted is a region as disjoint boxes. A rule's own boxes may overlap, as those of
-// "source or destination port" do.
-func (d *disjoiner) parted(region space.Region) space.Region {
-	if len(region) < 2 {
-		return region
-	}
-	var parted space.Region
-	index := space.NewIndex(region)
-	for i, box := range region {
-		own := Entry{Condition: space.Region{box}}
-		index.Find(box, 0, i, func(j int) bool {
-			own = d.exclude(own, Entry{Condition: region[j : j+1]})
-			return false
-		})
-		parted = append(parted, own.Condition...)
-	}
-	return parted
+func (d *disjoiner) tellsFragments(b space.Box) bool {
+	return !b.Get(ruleset.Fragment).Contains(d.frame.Get(ruleset.Fragment))
 }

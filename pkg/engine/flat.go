@@ -22,11 +22,11 @@ func (d *disjoiner) flatten(plan *ChainPlan, form Form) {
 		d.changes = append(d.changes, Change{})
 		d.run = append(d.run, runEntry{pos: len(d.changes) - 1, region: space.Region{d.frame}, verdict: ruleset.Verdict{Kind: base.Policy}, inlined: true})
 	}
-	if d.endRun(); d.stopped() {
+	if d.endRun(true); d.stopped() {
 		return
 	}
 	for pos, change := range d.changes {
-		if base.Policy != policy && change.Fate == Ordered && d.chain.rules[pos].reachesPolicy() {
+		if base.Policy != policy && change.callsOrStays() && d.chain.rules[pos].reachesPolicy() {
 			plan.Fallback = "a rule that must keep its place hands packets to the policy, which therefore cannot change"
 			return
 		}
@@ -36,80 +36,21 @@ func (d *disjoiner) flatten(plan *ChainPlan, form Form) {
 	if base.Policy != policy {
 		plan.Tail = d.changes[len(plan.Changes)].Pieces
 	}
+	plan.Porous = d.porous(plan)
+}
+
+// callsOrStays reports whether packets still meet the rule itself, or the chains that it leads to.
+func (c Change) callsOrStays() bool {
+	return c.Fate == Ordered || slices.ContainsFunc(c.Pieces, func(p Piece) bool { return calls(p.Verdict.Kind) })
 }
 
 func (r *rule) reachesPolicy() bool {
 	return slices.ContainsFunc(r.arms, func(a *arm) bool { return a.kind == ruleset.Return || a.kind == ruleset.Goto })
 }
 
-// inline turns the verdicts of a rule in the given chain into ones that need no other
-// chain. What comes back from a goto is a return, and a return from the base chain is its
-// policy. It reports false if a chain below holds more than plain rules.
-func (d *disjoiner) inline(in *chain, pos int, entries []runEntry) ([]runEntry, bool) {
-	var flat []runEntry
-	for _, e := range entries {
-		if calls(e.verdict.Kind) {
-			at := slices.IndexFunc(in.rules[pos].arms, func(a *arm) bool { return a.target != nil && a.key == e.verdict.Target })
-			below, ok := d.lift(in.rules[pos].arms[at].target)
-			if !ok {
-				return nil, false
-			}
-			for _, b := range below {
-				d.work += len(e.region) * len(b.region)
-				b.pos, b.inlined, b.region = pos, true, d.possible(e.region.Intersect(b.region))
-				flat = append(flat, b)
-			}
-			if e.verdict.Kind == ruleset.Jump {
-				continue
-			}
-			e.verdict, e.inlined = ruleset.Verdict{Kind: ruleset.Return}, true
-		}
-		if e.verdict.Kind == ruleset.Return && in == d.chain {
-			e.verdict, e.inlined = ruleset.Verdict{Kind: baseOf(in).Policy}, true
-		}
-		flat = append(flat, e)
-	}
-	if len(flat) == 0 {
-		flat = []runEntry{{pos: pos, inlined: true}}
-	}
-	return flat, true
-}
-
-// lift is the packets that a chain decides, as disjoint entries.
-func (d *disjoiner) lift(c *chain) ([]runEntry, bool) {
-	if entries, ok := d.lifted[c]; ok {
-		return entries, entries != nil
-	}
-	d.lifted[c] = nil
-	if chainOwner(c.ref) != nil || isBlank(c.ref.Chain) {
-		return nil, false
-	}
-	var all []runEntry
-	for pos, r := range c.ref.Chain.Rules {
-		if f := d.findings[r]; f != nil && f.Removable {
-			continue
-		}
-		entries, ok := d.entriesOf(c, pos)
-		if !ok {
-			return nil, false
-		}
-		all = append(all, entries...)
-	}
-	l := d.listOf(all)
-	d.part(l)
-	decided := []runEntry{}
-	for i, e := range all {
-		if e.region = l.entries[i].Condition; len(e.region) > 0 && e.verdict.Kind != ruleset.Return {
-			decided = append(decided, e)
-		}
-	}
-	d.lifted[c] = decided
-	return decided, true
-}
-
 // leaveTo drops the pieces whose verdict is the policy, unless their packets would then
 // meet a later rule. It returns the rules that keep the form from being pure.
-func (d *disjoiner) leaveTo(policy ruleset.VerdictKind) (exceptions []*ruleset.Rule) {
+func (d *disjoiner) leaveTo(policy ruleset.VerdictKind) (exceptions []Exception) {
 	// Plain rules after a piece are disjoint from it, up to the first rule that writes.
 	// A piece for later fragments also takes those that port tests misread.
 	var inTheWay, plainAhead, misreadAhead space.Region
@@ -117,14 +58,14 @@ func (d *disjoiner) leaveTo(policy ruleset.VerdictKind) (exceptions []*ruleset.R
 	lowered := func(b space.Box) space.Region { return d.program.dims.lower(space.Region{b}, false) }
 	for pos := range slices.Backward(d.changes) {
 		change := &d.changes[pos]
+		if change.callsOrStays() && d.chain.rules[pos].writes != 0 {
+			inTheWay, plainAhead = append(inTheWay, plainAhead...), nil
+		}
 		if change.Fate == Ordered {
 			r := d.chain.rules[pos]
-			if r.writes != 0 {
-				inTheWay, plainAhead = append(inTheWay, plainAhead...), nil
-			}
 			inTheWay = append(inTheWay, regionOf(r.entry())...)
 			if !r.idle() {
-				exceptions = append(exceptions, change.Rule)
+				exceptions = append(exceptions, Exception{change.Rule, d.whyStays(change.Rule)})
 			}
 			continue
 		}
@@ -142,8 +83,8 @@ func (d *disjoiner) leaveTo(policy ruleset.VerdictKind) (exceptions []*ruleset.R
 				misreadAhead = append(misreadAhead, p.Box.With(ruleset.Fragment, misread))
 			}
 			plainAhead = append(plainAhead, lowered(p.Box)...)
-			if p.Origin != nil && (p.Verdict.Kind == policy || p.Verdict.Kind != ruleset.Accept && (policy == ruleset.Drop || !refuses(p.Verdict.Kind))) {
-				exceptions = append(exceptions, p.Origin)
+			if why := d.whyImpure(p, policy); why != "" {
+				exceptions = append(exceptions, Exception{p.Origin, why})
 			}
 		}
 		slices.Reverse(pieces)
@@ -156,7 +97,39 @@ func (d *disjoiner) leaveTo(policy ruleset.VerdictKind) (exceptions []*ruleset.R
 		}
 	}
 	slices.Reverse(exceptions)
-	return slices.Compact(exceptions)
+	seen := map[*ruleset.Rule]bool{}
+	return slices.DeleteFunc(exceptions, func(e Exception) bool {
+		again := seen[e.Rule]
+		seen[e.Rule] = true
+		return again
+	})
+}
+
+// whyImpure says why a piece stands under a policy although it is not of the form's kind.
+func (d *disjoiner) whyImpure(p Piece, policy ruleset.VerdictKind) string {
+	switch kind := p.Verdict.Kind; {
+	case p.Origin == nil:
+	case calls(kind):
+		return d.whyStays(p.Origin)
+	case kind == policy:
+		return "its packets would otherwise meet a later rule"
+	case kind != ruleset.Accept && (policy == ruleset.Drop || !refuses(kind)):
+		return "a policy cannot " + kind.String()
+	}
+	return ""
+}
+
+// whyStays says why a rule of this chain, or of one that it leads to, cannot be inlined.
+func (d *disjoiner) whyStays(r *ruleset.Rule) string {
+	table := d.chain.ref.Table
+	in := slices.IndexFunc(table.Chains, func(c *ruleset.Chain) bool { return slices.Contains(c.Rules, r) })
+	if why := whyFixed(Ref{table, table.Chains[in], r}, d.findings[r]); why != "" {
+		return why
+	}
+	if !slices.ContainsFunc(r.Verdicts(), func(v ruleset.Verdict) bool { return calls(v.Kind) }) {
+		return "its match is too large to take apart"
+	}
+	return "it leads to a chain that is empty, or whose rules cannot move"
 }
 
 // dropInlined marks the chains that only inlined jumps led to.
@@ -171,7 +144,7 @@ func (w *rewriter) dropInlined(plan Plan) {
 		needed[c] = true
 		changes := plan[c.ref.Chain].Changes
 		for _, r := range c.rules {
-			if r.id < 0 || changes[r.pos].Fate == Kept || changes[r.pos].Fate == Ordered {
+			if r.id < 0 || changes[r.pos].Fate == Kept || changes[r.pos].callsOrStays() {
 				for _, a := range r.arms {
 					need(a.target)
 				}
@@ -180,7 +153,7 @@ func (w *rewriter) dropInlined(plan Plan) {
 	}
 	for _, c := range p.chains {
 		declaresMap := slices.ContainsFunc(c.ref.Table.Declarations, func(d ruleset.Declaration) bool { return d.Kind == "map" })
-		if c.policy != nil || c.open || len(c.bases) == 0 || declaresMap || !w.reshapes(c) || isBlank(c.ref.Chain) {
+		if c.policy != nil || c.open || len(c.bases) == 0 || declaresMap || !w.reshapes(c) || isBlank(c.ref.Chain) || slices.Contains(w.trackers, c) {
 			need(c)
 		}
 	}

@@ -29,6 +29,9 @@ type RewriteOptions struct {
 	Reshapes func(chain Ref) bool
 	// MaxBoxes is the number of boxes that one chain may grow to; 0 is the default.
 	MaxBoxes int
+	// LongRun is the number of plain rules in a row from which a Disjoint chain holds them
+	// as a Lookup; 0 is the default.
+	LongRun int
 }
 
 // Plan says what becomes of every rule. It has an entry for every chain.
@@ -51,9 +54,18 @@ type ChainPlan struct {
 	Tail   []Piece
 	// Exceptions is the rules that keep an Allow or Deny chain from holding one kind of
 	// verdict alone, in order.
-	Exceptions []*ruleset.Rule
+	Exceptions []Exception
+	// Porous says that the new rules refuse packets by their transport header, so that one
+	// without a readable header may pass where the old ones refused it.
+	Porous bool
 	// Inlined says that no rule leads to the chain any more, and it is left out.
 	Inlined bool
+}
+
+// Exception is a rule that spoils a form, perhaps from a chain below, and the reason.
+type Exception struct {
+	Rule *ruleset.Rule
+	Why  string
 }
 
 // Fate is what becomes of a rule.
@@ -72,6 +84,8 @@ const (
 	Narrowed
 	// Absorbed rules have no packet left that other rules, or the policy, do not decide.
 	Absorbed
+	// Folded rules, a long run of them in a Disjoint chain, give way to one Lookup.
+	Folded
 )
 
 // Change is the fate of one rule.
@@ -82,9 +96,31 @@ type Change struct {
 	Finding *Finding
 	// Pieces is set if the rule is Narrowed.
 	Pieces []Piece
+	// Lookup is set on the last Folded rule of a run, if the run decides anything. A jump
+	// to it stands there, and keeps its place.
+	Lookup *Lookup
 }
 
-// Piece is a rule of one box and no effect.
+// Lookup is a new chain of disjoint rules. Several rules may lead to the same one.
+type Lookup struct{ Rules []LookupRule }
+
+// LookupRule gives the packets in Box to its one branch or, if Key is set, is a verdict map
+// that picks a branch by that field.
+type LookupRule struct {
+	Box      space.Box
+	Key      space.Dim
+	Branches []Branch
+}
+
+// Branch is the verdict for some values of a key. A goto leads to Next.
+type Branch struct {
+	Values  space.Set
+	Verdict ruleset.Verdict
+	Next    *Lookup
+}
+
+// Piece is a rule of one box and no effect. In an Allow or Deny chain it may be a jump or
+// goto, which keeps its place, for the packets that Origin must see.
 type Piece struct {
 	Box     space.Box
 	Verdict ruleset.Verdict

@@ -19,6 +19,9 @@ func Rewrite(ctx context.Context, rs *ruleset.Ruleset, report *Report, opt Rewri
 	if opt.MaxBoxes <= 0 {
 		opt.MaxBoxes = defaultMaxBoxes
 	}
+	if opt.LongRun <= 0 {
+		opt.LongRun = defaultLongRun
+	}
 	p, err := compile(rs, newDimensions(rs), doubtAll)
 	if err != nil {
 		return nil, err
@@ -33,19 +36,22 @@ func Rewrite(ctx context.Context, rs *ruleset.Ruleset, report *Report, opt Rewri
 	for _, c := range p.chains {
 		plan[c.ref.Chain] = &ChainPlan{}
 	}
-	inParallel(ctx, Options{}, p.chains, func(_ *search, c *chain) { *plan[c.ref.Chain] = *w.planOf(c) })
+	planAll := func() {
+		inParallel(ctx, Options{}, p.chains, func(_ *search, c *chain) { *plan[c.ref.Chain] = *w.planOf(c) })
+		if opt.Form == Allow || opt.Form == Deny {
+			w.dropInlined(plan)
+		}
+	}
+	planAll()
 	for _, version := range p.needsReassembly().list() {
 		// Without any rule that tracks connections, the others would meet fragments.
-		if lost := lastTracker(p, plan, version); lost != nil {
-			w.findings[lost] = &Finding{Hold: HeldByConntrack}
-			inParallel(ctx, Options{}, p.chains, func(_ *search, c *chain) { *plan[c.ref.Chain] = *w.planOf(c) })
+		if in, lost := lastTracker(p, plan, version); lost != nil {
+			w.findings[lost], w.trackers = &Finding{Hold: HeldByConntrack}, append(w.trackers, in)
+			planAll()
 		}
 	}
 	if ctx.Err() != nil {
 		return nil, ctx.Err()
-	}
-	if opt.Form == Allow || opt.Form == Deny {
-		w.dropInlined(plan)
 	}
 	return plan, nil
 }
@@ -57,6 +63,8 @@ type rewriter struct {
 	program *program
 	// findings holds those above a note.
 	findings map[*ruleset.Rule]*Finding
+	// trackers is the chains that stay because they keep connection tracking on.
+	trackers []*chain
 }
 
 func (w *rewriter) reshapes(c *chain) bool {
@@ -86,38 +94,41 @@ func (w *rewriter) planOf(c *chain) *ChainPlan {
 	}
 	d := w.newDisjoiner(c, plan)
 	d.rewriteRules()
-	if d.endRun(); d.stopped() {
-		plan.Fallback = fmt.Sprintf("its disjoint form outgrows the budget of %d boxes", w.opt.MaxBoxes)
+	if d.endRun(true); d.stopped() {
+		plan.Fallback = "its disjoint form would be too large"
 		return plan
 	}
 	plan.Form, plan.Changes = Disjoint, d.changes
+	plan.Porous = d.porous(plan)
 	return plan
+}
+
+func (d *disjoiner) porous(plan *ChainPlan) bool {
+	refusesByHeader := func(p Piece) bool { return refuses(p.Verdict.Kind) && readsTransport(p.Box) }
+	return plan.Policy != ruleset.Drop && (slices.ContainsFunc(plan.Tail, refusesByHeader) || slices.ContainsFunc(plan.Changes, func(c Change) bool {
+		return c.Lookup != nil && d.foldsTransport || slices.ContainsFunc(c.Pieces, refusesByHeader)
+	}))
 }
 
 // lastTracker is a rule that turns connection tracking on for an IP version, if the plan
 // leaves none that does.
-func lastTracker(p *program, plan Plan, version uint64) (lost *ruleset.Rule) {
+func lastTracker(p *program, plan Plan, version uint64) (in *chain, lost *ruleset.Rule) {
 	tracks := func(piece Piece) bool {
 		return !piece.Box.Get(ruleset.State).Equal(anyPacket.Get(ruleset.State))
 	}
 	for _, c := range p.chains {
-		// A chain that may be inlined is not counted on.
-		stays := !slices.ContainsFunc(c.bases, func(base *chain) bool {
-			return base != c && (plan[base.ref.Chain].Form == Allow || plan[base.ref.Chain].Form == Deny)
-		})
+		stays := !plan[c.ref.Chain].Inlined
 		for _, change := range plan[c.ref.Chain].Changes {
 			switch {
 			case change.Fate == Deleted || !versionsOf(c.ref.Table).has(version):
-			case change.Rule.Conntrack && change.Fate == Ordered:
-				return nil
-			case stays && (change.Rule.Conntrack && change.Fate == Kept || slices.ContainsFunc(change.Pieces, tracks)):
-				return nil
+			case stays && (change.Rule.Conntrack && (change.Fate == Kept || change.Fate == Ordered) || slices.ContainsFunc(change.Pieces, tracks)):
+				return nil, nil
 			case change.Rule.Conntrack:
-				lost = change.Rule
+				in, lost = c, change.Rule
 			}
 		}
 	}
-	return lost
+	return in, lost
 }
 
 func prune(c *chain, findings map[*ruleset.Rule]*Finding) *ChainPlan {

@@ -73,7 +73,7 @@ func TestRewrite(t *testing.T) {
 			}
 			for _, chainPlan := range plan {
 				for _, change := range chainPlan.Changes {
-					seen[[...]string{"kept", "ordered", "deleted", "narrowed", "absorbed"}[change.Fate]]++
+					seen[[...]string{"kept", "ordered", "deleted", "narrowed", "absorbed", "folded"}[change.Fate]]++
 				}
 			}
 			if err := judgePlan(f, plan); err != nil {

@@ -1,38 +1,103 @@
 package brute
 
 import (
+	"errors"
 	"fmt"
+	"slices"
+	"strings"
 
 	"example.com/mirage-agent/pkg/engine"
+	"example.com/mirage-agent/pkg/ruleset"
 )
 
-// judgePlan carries out a plan, and checks that the result is equal and disjoint.
-func judgePlan(f *firewall, plan engine.Plan) error {
-	replacements := map[*rule][]*rule{}
+// planned is a firewall that follows a plan.
+type planned struct {
+	*firewall
 	// unordered is the rules that claim to overlap no other.
-	unordered := ruleSet{}
-	for planned, chainPlan := range plan {
-		if chainPlan.Fallback != "" {
-			return fmt.Errorf("fallback: %s", chainPlan.Fallback)
+	unordered ruleSet
+	lookups   map[*engine.Lookup]string
+}
+
+func carryOut(f *firewall, plan engine.Plan) (*planned, error) {
+	p := &planned{f.without(nil), ruleSet{}, map[*engine.Lookup]string{}}
+	for source, chainPlan := range plan {
+		// A policy that a goto or return may meet cannot change, and the chain is then disjoint.
+		if chainPlan.Fallback != "" && (chainPlan.Form == engine.Pruned || !strings.Contains(chainPlan.Fallback, "policy")) {
+			return nil, fmt.Errorf("fallback: %s", chainPlan.Fallback)
 		}
-		for i, change := range chainPlan.Changes {
-			r := f.chain(planned.Name).rules[i]
+		c := p.chain(source.Name)
+		if chainPlan.Inlined {
+			p.chains = slices.DeleteFunc(p.chains, func(other *chain) bool { return other == c })
+			continue
+		}
+		if c.hook != "" {
+			c.policy = map[ruleset.VerdictKind]action{ruleset.Accept: accept, ruleset.Drop: drop}[chainPlan.Policy]
+		}
+		original := c.rules
+		c.rules = nil
+		for i, change := range append(slices.Clone(chainPlan.Changes), engine.Change{Fate: engine.Narrowed, Pieces: chainPlan.Tail}) {
 			if change.Fate == engine.Kept || change.Fate == engine.Ordered {
-				replacements[r] = []*rule{r}
+				c.rules = append(c.rules, original[i])
+				p.unordered[original[i]] = chainPlan.Form != engine.Pruned && change.Fate == engine.Kept
 			}
-			for _, piece := range change.Pieces {
-				made, err := ruleOfPiece(piece)
+			if err := p.add(c, change.Pieces...); err != nil {
+				return nil, err
+			}
+			if change.Lookup != nil {
+				name, err := p.addLookup(change.Lookup)
 				if err != nil {
-					return err
+					return nil, err
 				}
-				replacements[r] = append(replacements[r], made)
-			}
-			for _, made := range replacements[r] {
-				unordered[made] = chainPlan.Form == engine.Disjoint && change.Fate != engine.Ordered
+				c.rules = append(c.rules, &rule{verdict: verdict{jump, name}})
 			}
 		}
 	}
-	after := f.rewritten(func(r *rule) []*rule { return replacements[r] })
+	return p, nil
+}
+
+func (p *planned) add(c *chain, pieces ...engine.Piece) error {
+	for _, piece := range pieces {
+		made, err := ruleOfPiece(piece)
+		if err != nil {
+			return err
+		}
+		c.rules = append(c.rules, made)
+		p.unordered[made] = piece.Verdict.Target == "" || piece.Origin == nil
+	}
+	return nil
+}
+
+// addLookup makes a rule of each branch.
+func (p *planned) addLookup(lookup *engine.Lookup) (name string, err error) {
+	if name, ok := p.lookups[lookup]; ok {
+		return name, nil
+	}
+	c := &chain{name: fmt.Sprint("lookup", len(p.lookups))}
+	p.lookups[lookup], p.chains = c.name, append(p.chains, c)
+	for _, r := range lookup.Rules {
+		for _, b := range r.Branches {
+			piece := engine.Piece{Box: r.Box, Verdict: b.Verdict}
+			if r.Key != 0 {
+				piece.Box = r.Box.With(r.Key, b.Values)
+			}
+			if b.Next != nil {
+				piece.Verdict.Target, err = p.addLookup(b.Next)
+			}
+			if err := errors.Join(err, p.add(c, piece)); err != nil {
+				return "", err
+			}
+		}
+	}
+	return c.name, nil
+}
+
+// judgePlan carries out a plan, and checks that the result is equal and disjoint.
+func judgePlan(f *firewall, plan engine.Plan) error {
+	p, err := carryOut(f, plan)
+	if err != nil {
+		return err
+	}
+	after := p.firewall
 	if f.uses(testState) {
 		// A plan does not say how pieces are spelled, so keeping tracking on is the emitter's duty.
 		after.chains = append(after.chains, &chain{name: "tracking", rules: []*rule{{steps: []step{{kind: testState}}}}})
@@ -40,7 +105,7 @@ func judgePlan(f *firewall, plan engine.Plan) error {
 	if err := differOnAnyDay(f, after); err != nil {
 		return fmt.Errorf("unequal plan: %w", err)
 	}
-	return disjoint(f, after, unordered)
+	return disjoint(f, after, p.unordered)
 }
 
 // disjoint checks that no packet that enters a chain matches two of its unordered
@@ -62,7 +127,7 @@ func disjoint(original, f *firewall, unordered ruleSet) (err error) {
 				}
 				matched := 0
 				for _, r := range e.chain.rules {
-					if original.mayWrite(r) {
+					if !strings.HasPrefix(r.verdict.target, "lookup") && original.mayWrite(r) {
 						matched = 0
 					}
 					if matches(r) {

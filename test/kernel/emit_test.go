@@ -16,9 +16,11 @@ import (
 
 // judgeScripts checks that each form's script loads twice and treats every probe
 // as the original does. The probes aim at the script's own edges too.
-func judgeScripts(t *testing.T, s *subject) {
+func judgeScripts(t *testing.T, s *subject) { t.Helper(); judgeForms(t, s, "disjoint", "pruned") }
+
+func judgeForms(t *testing.T, s *subject, forms ...string) {
 	t.Helper()
-	for _, form := range []string{"disjoint", "pruned"} {
+	for _, form := range forms {
 		l := s.newLab(t)
 		script := lab.Rules{Backend: ruleset.Nftables, Text: l.Run(lab.Agent(t), "emit", "--form", form, "-f", s.path)}
 		model, err := parse.Inputs([]parse.Input{{Name: form, Data: []byte(script.Text)}}, parse.Options{})

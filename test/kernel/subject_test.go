@@ -31,7 +31,7 @@ type subject struct {
 
 // open reads a file, and the ipset save file beside it if there is one. An
 // iptables dump is to be loaded by iptables-nft.
-func open(t *testing.T, path string) *subject {
+func open(t testing.TB, path string) *subject {
 	t.Helper()
 	text, err := os.ReadFile(path)
 	if err != nil {
@@ -67,7 +67,7 @@ func forEach(t *testing.T, patterns []string, test func(t *testing.T, path strin
 }
 
 // newLab has the interfaces and ipsets that the rules need in order to load.
-func (s *subject) newLab(t *testing.T) *lab.Lab {
+func (s *subject) newLab(t testing.TB) *lab.Lab {
 	t.Helper()
 	l := lab.New(t)
 	l.AddInterfaces(lab.NamedInterfaces(s.model)...)
