@@ -117,9 +117,19 @@ func fragment(d *draft, t space.Term) ([]phrase, error) {
 	}
 	later := space.V(ruleset.Later)
 	if !set.Has(later) && d.given.Get(t.Dim).Has(later) {
-		test = join(test, d.header()+" dport 0-65535")
+		readable, err := d.anyHeader()
+		return product([]phrase{test}, readable), err
 	}
 	return one(test)
+}
+
+// anyHeader tests only that the transport header can be read. Under ICMP, nft would list a
+// port test as one of the checksum.
+func (d *draft) anyHeader() ([]phrase, error) {
+	if d.is(ruleset.Proto, ruleset.ProtoICMP) || d.is(ruleset.Proto, ruleset.ProtoICMPv6) {
+		return icmp("type")(d, space.Term{Dim: ruleset.ICMPType, Set: ruleset.ICMPType.All()})
+	}
+	return one(d.header() + " dport 0-65535")
 }
 
 // Widen is the box that Scope.Box really spells for a box of IPv6 packets. No

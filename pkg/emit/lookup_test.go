@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"example.com/mirage-agent/pkg/engine"
+	"example.com/mirage-agent/pkg/parse"
+	"example.com/mirage-agent/pkg/ruleset"
 )
 
 // blocklist is n rules that no two of can merge.
@@ -82,5 +84,22 @@ func TestAChainThatExplodesIsPruned(t *testing.T) {
 	}
 	if plan := result.Plan[rs.Tables[0].Chains[0]]; plan.Form != engine.Pruned || strings.Contains(result.Text, "vmap") {
 		t.Errorf("the chain is %s", plan.Form)
+	}
+}
+
+// The port tests of these backends differ from nft's on later fragments.
+func TestLookupsOfEachBackend(t *testing.T) {
+	for family, source := range map[ruleset.Family]string{ruleset.IP: "10.%d.0.0/17", ruleset.IP6: "2001:db8:%d::/49"} {
+		var rules []string
+		for i := range 90 {
+			match := []string{"-p tcp --dport 22 -j DROP", "-p tcp -m multiport --dports 22,80 -j ACCEPT", "-j REJECT"}[i%3]
+			rules = append(rules, fmt.Sprintf("-A FORWARD -s "+source+" %s", i/3, match))
+		}
+		for _, backend := range []ruleset.Backend{ruleset.IptablesNft, ruleset.IptablesLegacy} {
+			input := parse.Input{Name: "in", Data: []byte(filter(rules...)), Backend: backend, Family: family}
+			if text := corrected(t, Options{Strict: true}, input).Text; !strings.Contains(text, " vmap ") {
+				t.Errorf("%s of %s has no lookup:\n%s", family, backend, text)
+			}
+		}
 	}
 }

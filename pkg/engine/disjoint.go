@@ -75,7 +75,35 @@ func (d *disjoiner) rewriteRules() {
 		d.endRun(false)
 		writes := d.writesOf(pos)
 		d.decided = slices.DeleteFunc(d.decided, func(b space.Box) bool { return fieldsIn(b)&writes != 0 })
+		if d.changes[pos].Fate == Ordered {
+			d.decided = append(d.decided, d.takenBy(pos)...)
+		}
 	}
+}
+
+// takenBy is the packets that an ordered rule decides, if it is plain but for its finding or
+// its being a backstop. Those may be gone the next time, and later rules must not change then.
+func (d *disjoiner) takenBy(pos int) space.Region {
+	r := d.changes[pos].Rule
+	if r.Map != nil || calls(r.Verdict.Kind) || whyFixed(Ref{d.chain.ref.Table, d.chain.ref.Chain, r}, nil) != "" {
+		return nil
+	}
+	region, _ := d.matchOf(r)
+	return d.possible(region)
+}
+
+// matchOf is the packets of the chain that pass the steps of a plain rule. It reports false
+// if they take too many boxes.
+func (d *disjoiner) matchOf(r *ruleset.Rule) (space.Region, bool) {
+	region := space.Region{d.frame}
+	for _, step := range r.Steps {
+		test := step.(ruleset.Match).Region
+		if len(region)*len(test) > maxRuleBoxes {
+			return nil, false
+		}
+		region = region.Intersect(test)
+	}
+	return region, true
 }
 
 // writesOf is the fields that a rule may change, now or once others have filled the
@@ -94,13 +122,9 @@ func (d *disjoiner) entriesOf(c *chain, pos int) ([]runEntry, bool) {
 	if whyFixed(Ref{c.ref.Table, c.ref.Chain, r}, d.findings[r]) != "" || jumps && d.lifted == nil {
 		return nil, false
 	}
-	region := space.Region{d.frame}
-	for _, step := range r.Steps {
-		test := step.(ruleset.Match).Region
-		if len(region)*len(test) > maxRuleBoxes {
-			return nil, false
-		}
-		region = region.Intersect(test)
+	region, ok := d.matchOf(r)
+	if !ok {
+		return nil, false
 	}
 	cases := []ruleset.Case{{Region: everything, Verdict: r.Verdict}}
 	if r.Map != nil {

@@ -38,7 +38,11 @@ func (l layout) lookupOf(n *node) *Lookup {
 	lookup := &Lookup{Rules: l.rulesOf(n)}
 	var most cost
 	for i, r := range lookup.Rules {
+		lookup.reads |= fieldsIn(r.Box) | fieldOf(r.Key)
 		for _, b := range r.Branches {
+			if b.Next != nil {
+				lookup.reads |= b.Next.reads
+			}
 			below := l.costs[b.Next]
 			most = cost{max(most.chains, 1+below.chains), max(most.rules, i+1+below.rules)}
 		}

@@ -102,7 +102,11 @@ type Change struct {
 }
 
 // Lookup is a new chain of disjoint rules. Several rules may lead to the same one.
-type Lookup struct{ Rules []LookupRule }
+type Lookup struct {
+	Rules []LookupRule
+	// reads is the fields that it tests, itself or further down.
+	reads fields
+}
 
 // LookupRule gives the packets in Box to its one branch or, if Key is set, is a verdict map
 // that picks a branch by that field.

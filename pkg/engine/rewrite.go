@@ -121,7 +121,8 @@ func lastTracker(p *program, plan Plan, version uint64) (in *chain, lost *rulese
 		for _, change := range plan[c.ref.Chain].Changes {
 			switch {
 			case change.Fate == Deleted || !versionsOf(c.ref.Table).has(version):
-			case stays && (change.Rule.Conntrack && (change.Fate == Kept || change.Fate == Ordered) || slices.ContainsFunc(change.Pieces, tracks)):
+			case stays && (change.Rule.Conntrack && (change.Fate == Kept || change.Fate == Ordered) || slices.ContainsFunc(change.Pieces, tracks)),
+				change.Lookup != nil && change.Lookup.reads&conntrackFields != 0:
 				return nil, nil
 			case change.Rule.Conntrack:
 				in, lost = c, change.Rule

@@ -61,11 +61,12 @@ func TestLookups(t *testing.T) {
 	t.Parallel()
 	both := append([]string{"ip6 saddr 2001:db8:#::/48", "ip6 daddr 2001:db8::#", "ip saddr 10.#.0.0/16"}, networks...)
 	dump := "*filter\n:FORWARD DROP [0:0]\n" + randomRules(120, 9, []string{"-A FORWARD -s 10.#.0.0/16 -d 10.0.#.0/24"},
-		[]string{"-p tcp --dport #", "-p udp -m multiport --dports #,1#", "-p icmp --icmp-type #", "-p 47"},
+		[]string{"-p tcp --dport #", "-p udp --sport #:1#", "-p 47"},
 		[]string{"-j ACCEPT", "-j ACCEPT", "-j DROP", "-j REJECT"}) + "COMMIT\n"
 	for name, text := range map[string]string{
 		"access list": accessList(300),
 		"iptables":    dump,
+		"icmp":        forwardChain("inet", "drop", randomRules(100, 12, networks, []string{"icmp type #", "icmp type 3 icmp code #", "udp dport #"}, verdicts)),
 		"both versions": forwardChain("inet", "accept", randomRules(150, 9, both,
 			append([]string{"tcp flags & (syn|ack) == syn"}, services...), []string{"accept", "drop", "reject"})),
 		"fragments": forwardChain("inet", "accept", randomRules(90, 12, both, services, verdicts)+"ip saddr 10.0.0.0/13 drop\nip6 saddr 2001:db8::/45 drop\n"),
