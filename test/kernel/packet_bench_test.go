@@ -15,7 +15,7 @@ import (
 
 const (
 	timedProbes = 2000
-	timedRounds = 25
+	timedRounds = 15
 )
 
 // BenchmarkPacket measures what a packet costs the kernel with no rules, with the original
@@ -44,7 +44,7 @@ func timePackets(b *testing.B, s *subject) {
 	if err != nil {
 		b.Skipf("there is no script: %v", err)
 	}
-	b.ReportMetric(time.Since(start).Seconds(), "emit-s")
+	emitting := time.Since(start)
 	probes := slices.DeleteFunc(lab.Probes(timedProbes, s.model), func(p lab.Probe) bool { return p.Hook == ruleset.Output || p.Fragment })
 	if len(probes) == 0 {
 		b.Skip("no rule sees packets that come in")
@@ -53,30 +53,34 @@ func timePackets(b *testing.B, s *subject) {
 		probes = append(probes, probes...)
 	}
 
+	var loading time.Duration
 	var watches []func() time.Duration
 	for _, rules := range []lab.Rules{{Backend: ruleset.Nftables}, s.rules, {Backend: ruleset.Nftables, Text: result.Text}} {
 		l := s.newLab(b)
 		l.AddInterfaces(lab.Interfaces(probes)...)
 		start := time.Now()
 		if err := l.TryLoad(rules); err != nil && rules == s.rules {
-			b.Skipf("the original does not load here: %v", err)
+			b.Skip("the original does not load here")
 		} else if err != nil {
 			b.Fatal(err)
 		}
-		b.ReportMetric(time.Since(start).Seconds(), "load-s")
+		loading = time.Since(start)
 		watches = append(watches, l.Stopwatch(probes))
 	}
-	// Taking turns and keeping the best round leaves out what other processes cost.
-	best := []time.Duration{time.Hour, time.Hour, time.Hour}
+	// The rulesets take turns, and each has its first round to warm the caches.
+	best := make([]time.Duration, len(watches))
 	for b.Loop() {
 		for range timedRounds {
 			for i, watch := range watches {
-				best[i] = min(best[i], watch())
+				watch()
+				best[i] = watch()
 			}
 		}
 	}
 	empty, original, emitted := float64(best[0]), float64(best[1]), float64(best[2])
 	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(emitting.Seconds(), "emit-s")
+	b.ReportMetric(loading.Seconds(), "load-s")
 	b.ReportMetric(empty, "empty-ns")
 	b.ReportMetric(original, "original-ns")
 	b.ReportMetric(emitted, "emitted-ns")
