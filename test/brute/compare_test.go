@@ -74,7 +74,7 @@ func TestCompare(t *testing.T) {
 		f.twinLimits = false
 		_, g := generate(seed)
 		mutant, family := f, ruleset.Family("")
-		for range 1 + seed%3 {
+		for range 1 + seed%5 {
 			mutant = g.mutate(mutant)
 		}
 		// A migration to another priority leaves the proof no chains to pair. Opaque tests
