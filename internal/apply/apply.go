@@ -180,7 +180,7 @@ func (a *Agent) retreat(ctx context.Context, s *host.Session, b *backup, cause e
 	if _, err := a.undo(ctx, s, b, merge); err != nil {
 		return fmt.Errorf("%s\nrestoring the old rules failed too: %s\nthe backup is %s; run mirage-agent rollback", cause.Error(), err.Error(), b.path())
 	}
-	return errors.Join(fmt.Errorf("%w; the old rules are restored", cause), b.discard())
+	return errors.Join(fmt.Errorf("%w; the old rules are restored", cause), b.become(undone))
 }
 
 func persistence(p *plan) []string {

@@ -47,7 +47,7 @@ const (
 	applied state = "applied"
 	// pending awaits confirmation.
 	pending state = "pending"
-	// undone was rolled back by command, and expired by the timer.
+	// undone was rolled back by command or by the apply itself, and expired by the timer.
 	undone  state = "undone"
 	expired state = "expired"
 	// stuck is what the timer could not roll back.

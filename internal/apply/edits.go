@@ -172,15 +172,18 @@ func renewal(e host.Edit) host.Edit {
 	return renewed
 }
 
-// transactions groups edits as the kernel can commit them: those to nftables
-// together and first, then each legacy table.
+// transactions groups edits in the order of an apply: the new tables of a migration, all
+// other nftables tables together, and then each legacy table.
 func transactions(edits []host.Edit) [][]host.Edit {
-	groups := [][]host.Edit{nil}
+	groups := make([][]host.Edit, 2)
 	for _, e := range edits {
-		if e.Table.Legacy {
-			groups = append(groups, []host.Edit{e})
-		} else {
+		switch {
+		case e.Creates || e.Deletes:
 			groups[0] = append(groups[0], e)
+		case !e.Table.Legacy:
+			groups[1] = append(groups[1], e)
+		default:
+			groups = append(groups, []host.Edit{e})
 		}
 	}
 	return slices.DeleteFunc(groups, func(group []host.Edit) bool { return len(group) == 0 })

@@ -100,7 +100,11 @@ func planLive(ctx context.Context, s *host.Session, opt Options) (*plan, *host.V
 		return nil, nil, err
 	}
 	missed := slices.ContainsFunc(view.Busy, opt.picksTable)
-	busy := fmt.Errorf("%w: %v did not hold still for long enough to be read", host.ErrStale, view.Busy)
+	var unread []string
+	for _, id := range view.Busy {
+		unread = append(unread, id.String())
+	}
+	busy := fmt.Errorf("%w: %s did not hold still for long enough to be read", host.ErrStale, strings.Join(unread, " and "))
 	if missed && opt.check(view.Ruleset) != nil || len(view.Busy) > 0 && opt.Migrate {
 		return nil, nil, busy
 	}

@@ -22,12 +22,34 @@ type batch struct {
 
 func newBatch(edits []Edit) *batch {
 	b := &batch{}
+	edits = slices.DeleteFunc(slices.Clone(edits), func(e Edit) bool { return e.Table.Legacy })
+	// The kernel switches all rules at once, and then sets policies in the batch's order.
 	for _, e := range edits {
-		if !e.Table.Legacy {
-			b.edit(e)
+		b.table = e.Table
+		before := ByName(e.Old)
+		for _, c := range e.New {
+			if old := before[c.Name]; old != nil && old.Policy != c.Policy {
+				b.add(unix.NFT_MSG_NEWCHAIN, 0, withPolicy(b.about(c), c))
+			}
 		}
 	}
+	for _, e := range edits {
+		b.edit(e)
+	}
 	return b
+}
+
+// about makes c the subject of the next messages, and returns its name as an attribute.
+func (b *batch) about(c Chain) attributes {
+	b.subject = fmt.Sprintf("chain %s of %s", c.Name, b.table)
+	return attributes{}.withText(unix.NFTA_CHAIN_NAME, c.Name)
+}
+
+func withPolicy(a attributes, c Chain) attributes {
+	if c.Policy == "" {
+		return a
+	}
+	return a.with32(unix.NFTA_CHAIN_POLICY, uint32(slices.Index(policies, c.Policy)))
 }
 
 func frame(kind, flags uint16, sequence int, body []byte) []byte {
@@ -55,34 +77,23 @@ func (b *batch) edit(e Edit) {
 	if e.Creates {
 		b.add(unix.NFT_MSG_NEWTABLE, createAnew, nil)
 	}
-	about := func(c Chain) attributes {
-		b.subject = fmt.Sprintf("chain %s of %s", c.Name, e.Table)
-		return attributes{}.withText(unix.NFTA_CHAIN_NAME, c.Name)
-	}
 	before, after := ByName(e.Old), ByName(e.New)
 	for _, c := range e.New {
-		chain := about(c)
-		if c.Policy != "" {
-			chain = chain.with32(unix.NFTA_CHAIN_POLICY, uint32(slices.Index(policies, c.Policy)))
-		}
-		switch old := before[c.Name]; {
-		case old == nil:
-			b.add(unix.NFT_MSG_NEWCHAIN, createAnew, append(chain, c.Attributes...))
-		case old.Policy != c.Policy:
-			b.add(unix.NFT_MSG_NEWCHAIN, 0, chain)
+		if before[c.Name] == nil {
+			b.add(unix.NFT_MSG_NEWCHAIN, createAnew, append(withPolicy(b.about(c), c), c.Attributes...))
 		}
 	}
 	for _, c := range e.Old {
-		about(c)
+		b.about(c)
 		b.deleteRules(c, after[c.Name])
 	}
 	for _, c := range e.New {
-		about(c)
+		b.about(c)
 		b.addRules(attributes{}.withText(unix.NFTA_RULE_CHAIN, c.Name), c.Rules)
 	}
 	for _, c := range e.Old {
 		if after[c.Name] == nil {
-			b.add(unix.NFT_MSG_DELCHAIN, 0, about(c))
+			b.add(unix.NFT_MSG_DELCHAIN, 0, b.about(c))
 		}
 	}
 }
