@@ -7,7 +7,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -264,12 +263,4 @@ func read(t *testing.T, path string) string {
 		t.Fatal(err)
 	}
 	return string(data)
-}
-
-// rounds is how many applies the race runs for each backend.
-func rounds() int {
-	if n, err := strconv.Atoi(os.Getenv("MIRAGE_APPLY_ROUNDS")); err == nil {
-		return n
-	}
-	return 200
 }

@@ -32,14 +32,14 @@ func TestStalePlanIsMadeAgain(t *testing.T) {
 	}
 }
 
-// TestRacingEditor has another process make a rule dead, and then needed again, while an
-// apply is under way. The rule may go only while it is dead, and the editor sees to that:
-// it takes the cover away in the same transaction that asserts that the rule is there.
+// TestRacingEditor has another process bring a dead rule to life while an apply is under
+// way. It takes the cover away in a transaction that fails if the rule is gone, so exactly
+// one of the two may succeed.
 func TestRacingEditor(t *testing.T) {
 	eachBackend(t, func(t *testing.T, f *firewall) {
 		random := rand.New(rand.NewPCG(4, 4))
 		span, wins := 50*time.Millisecond, map[bool]int{}
-		for round := range rounds() {
+		for round := range 200 {
 			f.load(f.either(`flush ruleset; table ip t { chain INPUT { type filter hook input priority 0;
 				ip saddr 10.1.0.0/16 drop; ip saddr 10.1.0.1 drop; ip saddr 10.2.0.1 drop; }; }`,
 				"*filter\n:INPUT ACCEPT [0:0]\n-A INPUT -s 10.1.0.0/16 -j DROP\n-A INPUT -s 10.1.0.1 -j DROP\n-A INPUT -s 10.2.0.1 -j DROP\nCOMMIT\n"))
