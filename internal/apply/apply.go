@@ -193,7 +193,7 @@ func persistence(p *plan) []string {
 	for _, e := range p.Tables {
 		switch t := e.Table; {
 		case native(t):
-			add("  replace your nftables.conf by the output of: mirage-agent emit -f /etc/nftables.conf --form " + string(p.form()))
+			add(fmt.Sprintf("  mirage-agent emit -f /etc/nftables.conf --form %s > nftables.new, then read it and move it into place", p.form()))
 		case t.Family == ruleset.IP6:
 			add(fmt.Sprintf("  %s-save > /etc/iptables/rules.v6 (or /etc/sysconfig/ip6tables)", t.Pos.Source))
 		default:

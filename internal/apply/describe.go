@@ -71,9 +71,12 @@ func (d *describer) line(op diff.Op, text string) {
 	d.lines = append(d.lines, diff.Line{Op: op, Text: report.Escape(text) + "\n"})
 }
 
+// oneLine joins the lines of an anonymous chain as nft lists it.
+var oneLine = strings.NewReplacer("{\n\t\t\t", "{ ", "\n\t\t\t", "; ", "\n\t\t}", "; }")
+
 func (d *describer) rule(op diff.Op, text string) {
 	if native(d.table) {
-		text = "    " + strings.NewReplacer("\n\t", " ", "\t", "").Replace(text)
+		text = "    " + oneLine.Replace(text)
 	}
 	d.line(op, text)
 }

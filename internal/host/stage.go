@@ -1,11 +1,15 @@
 package host
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
+	"regexp"
 	"runtime"
+	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -19,6 +23,7 @@ func Stage(ctx context.Context, script string, tables ...TableID) (map[TableID][
 	if err != nil {
 		return nil, err
 	}
+	script = withIndexes(script)
 	staged := map[TableID][]Chain{}
 	err = onSpareThread(func() error {
 		if err := unix.Unshare(unix.CLONE_NEWNET); errors.Is(err, unix.EPERM) {
@@ -44,6 +49,28 @@ func Stage(ctx context.Context, script string, tables ...TableID) (map[TableID][
 		return nil
 	})
 	return staged, err
+}
+
+var (
+	nftString = regexp.MustCompile(`"[^"]*"`)
+	// indexTest finds a test of iif or oif. It takes other strings whole, so as to skip them.
+	indexTest = regexp.MustCompile(`"[^"]*"|\b[io]if (?:!= |vmap )?(?:"[^"]*"|\{(?:[^"}]|"[^"]*")*\})`)
+)
+
+// withIndexes gives iif and oif the numbers of this namespace's interfaces, which nft
+// could not look up in another.
+func withIndexes(script string) string {
+	indexes := map[string]string{}
+	links, _ := net.Interfaces() // nft reports a name that is left
+	for _, link := range links {
+		indexes[`"`+link.Name+`"`] = strconv.Itoa(link.Index)
+	}
+	return indexTest.ReplaceAllStringFunc(script, func(test string) string {
+		if test[0] == '"' {
+			return test
+		}
+		return nftString.ReplaceAllStringFunc(test, func(name string) string { return cmp.Or(indexes[name], name) })
+	})
 }
 
 // onSpareThread calls f on a thread that ends with it. That is never the main

@@ -174,6 +174,44 @@ func TestEveryFormSettlesAndRollsBack(t *testing.T) {
 	}
 }
 
+func TestRulesWithPartsOfTheirOwn(t *testing.T) {
+	f := newFirewall(t, ruleset.Nftables)
+	f.AddInterfaces("eth0", "eth1")
+	f.load(`table inet t {
+		chain c {
+			type filter hook input priority 0; policy drop;
+			iif { "eth0", "eth1" } ip saddr 10.0.0.0/8 drop
+			iif "eth1" tcp dport 1-100 accept comment "iif eth1"
+			tcp dport 22 accept
+			tcp dport 22 jump { log; accept; }
+			tcp dport 22 meter flood { ip saddr limit rate 1/second } drop
+			udp dport 5 jump { ip saddr 10.0.0.1 drop; accept; }
+		}
+	}`)
+	before := f.listing()
+	contains(t, f.agent(0, "--apply"), `+    iif "eth1"`, "jump { log; accept; }")
+	f.agent(0, "--dry-run")
+	contains(t, f.listing(), `iif "eth1"`, "udp dport 5 jump {")
+	f.agent(0, "rollback")
+	f.wantListing(before)
+}
+
+func TestLongChainBecomesLookups(t *testing.T) {
+	f := newFirewall(t, ruleset.Nftables)
+	f.AddInterfaces("eth0", "eth1")
+	text := "table ip t { chain c { type filter hook input priority 0; policy drop;\n"
+	for i := range 300 {
+		text += fmt.Sprintf("iif eth%d ip saddr 10.%d.0.0/16 tcp dport %d %s\n", i%2, i%7, 1+i, []string{"accept", "accept", "reject"}[i%3])
+	}
+	f.load(text + "}\n}\n")
+	before := f.listing()
+	f.agent(0, "--apply")
+	contains(t, f.listing(), "vmap")
+	f.agent(0, "--dry-run")
+	f.agent(0, "rollback")
+	f.wantListing(before)
+}
+
 func TestNarrowing(t *testing.T) {
 	eachBackend(t, func(t *testing.T, f *firewall) {
 		before := f.listing()

@@ -71,6 +71,7 @@ func TestPackages(t *testing.T) {
 		}
 	})
 	t.Run("systemd", func(t *testing.T) { checkService(t, boot(t, deb)) })
+	t.Run("rollback timer", func(t *testing.T) { checkTimer(t, boot(t, deb)) })
 }
 
 func checkInstalled(t *testing.T, root, prefix string, more ...string) {
