@@ -47,15 +47,16 @@ type difference struct {
 // compare gives a state that is proved, or says why it cannot.
 func (s sides) compare(ctx context.Context, opt engine.Options) (drift, error) {
 	result, err := engine.Compare(ctx, s.saved, s.running, opt)
-	if err != nil && (!errors.Is(err, engine.ErrUndecided) || result == nil) {
+	if errors.Is(err, engine.ErrUndecided) {
+		return drift{state: driftUndecided, message: "the budget ran out before the file was compared with the running rules (--budget raises it)"}, nil
+	}
+	if err != nil {
 		return drift{}, err
 	}
 	proved := slices.DeleteFunc(slices.Clone(result.Divergences), func(v engine.Divergence) bool { return !isProved(v) })
 	switch {
-	case err == nil && result.Equal():
+	case result.Equal():
 		return drift{state: driftNone, message: "the running rules mean what the file means"}, nil
-	case err != nil:
-		return drift{state: driftUndecided, message: "the budget ran out before the file was compared with the running rules (--budget raises it)"}, nil
 	case s.shared != nil:
 		message := fmt.Sprintf("the running rules differ from the file, but another watched file also fills table %s %s", s.shared.Family, s.shared.Name)
 		return drift{driftUncertain, message, describe(result.Divergences)}, nil

@@ -93,6 +93,18 @@ func TestLinks(t *testing.T) {
 	d.awaitNew("live", "unknown-interface", "wan")
 }
 
+func TestUnchangedTablesAreReused(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	l.Feed(shadowing(22)+"table inet out { chain c { type filter hook output priority 0; tcp dport 1-100 drop; }; }\n", "nft", "-f", "-")
+	d := start(t, l)
+	d.Run("nft", "add rule inet out c tcp dport 25 accept")
+	if e := d.awaitNew("live", "shadowed", "dport 25"); e.Reused != 1 {
+		t.Errorf("want one table reused: %s", e.line)
+	}
+	d.checkFresh("live")
+}
+
 func TestTablesThatAreTiedTogether(t *testing.T) {
 	t.Parallel()
 	l := lab.New(t)

@@ -58,7 +58,7 @@ func newCgroup(t *testing.T) int {
 		if _, err := os.Stat(parent + "/cgroup.controllers"); err != nil {
 			continue
 		}
-		path, err := os.MkdirTemp(parent, "mirage-test-")
+		path, err := os.MkdirTemp(parent, "mirage-test-") //nolint:usetesting // a cgroup is no temporary folder
 		if err != nil {
 			break
 		}

@@ -76,25 +76,25 @@ func BenchmarkIdle(b *testing.B) {
 	record(b, map[string]float64{"%-of-a-core": 100 * (d.cpuSeconds() - before) / time.Since(began).Seconds(), "RSS-MB": d.residentMB()})
 }
 
-// BenchmarkSoak makes 10,000 changes in 500 rounds: 18 commits, a link and a file.
+// BenchmarkSoak makes 10,000 changes in 200 rounds: 48 commits, a link and a file.
 func BenchmarkSoak(b *testing.B) {
 	l, path := lab.New(b), write(b, b.TempDir()+"/saved", largeNft())
 	l.Feed(largeNft(`iifname "wan" accept`), "nft", "-f", "-")
 	l.Run("ip", "link", "add", "lan", "type", "veth", "peer", "name", "peer")
 	d := start(b, l, "--poll", "1s", "-f", path)
 	figures, names := map[string]float64{}, []string{"lan", "wan"}
-	for round := 1; round <= 500; round++ {
+	for round := 1; round <= 200; round++ {
 		rule := fmt.Sprintf("tcp dport %d reject", round)
-		l.Feed(commits(16), "iptables-nft-restore", "--noflush")
+		l.Feed(commits(46), "iptables-nft-restore", "--noflush")
 		l.Run("ip", "link", "set", names[1-round%2], "name", names[round%2])
 		l.Run("nft", "flush chain inet t c")
 		l.Feed(largeNft(`iifname "wan" accept`, rule), "nft", "-f", "-")
 		d.awaitNew("live", "shadowed", rule)
 		replace(b, path, largeNft(rule))
 		d.awaitNew(path, "shadowed", rule)
-		if round == 50 || round == 500 {
+		if round == 20 || round == 200 {
 			time.Sleep(3 * time.Second)
-			at := fmt.Sprint("@", 20*round)
+			at := fmt.Sprint("@", 50*round)
 			descriptors, err := filepath.Glob(d.proc("fd/*"))
 			check(b, err)
 			figures["RSS-MB"+at], figures["fds"+at] = d.residentMB(), float64(len(descriptors))
