@@ -31,8 +31,9 @@ func compile(rs *ruleset.Ruleset, dims *dimensions, doubts doubt) (*program, err
 			reached.bases = append(reached.bases, c)
 		}
 	}
+	exposed := reachableFrom(slices.DeleteFunc(slices.Clone(p.chains), func(c *chain) bool { return !c.open })...)
 	for _, c := range p.chains {
-		c.context = contextOf(c)
+		c.context = contextOf(c, exposed[c])
 	}
 	p.countRoutes()
 	return p, nil

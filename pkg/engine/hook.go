@@ -124,8 +124,9 @@ func (p *program) needsReassembly() versions {
 	return needs
 }
 
-func contextOf(c *chain) space.Region {
-	if c.open || len(c.bases) == 0 {
+// contextOf is a chain's context. An exposed chain is open, or lies below one that is.
+func contextOf(c *chain, exposed bool) space.Region {
+	if exposed || len(c.bases) == 0 {
 		region := space.Region{anyPacket}
 		if served := familyVersions(c.ref.Table.Family); served != 0 {
 			region = region.Intersect(space.Where(ruleset.Is(ruleset.Version, served.list()...)))

@@ -222,7 +222,9 @@ func (c *chain) findArm(b space.Box, from, to int, stop func(*clause) bool) bool
 }
 
 // reachable is c and every chain that it leads to.
-func (c *chain) reachable() map[*chain]bool {
+func (c *chain) reachable() map[*chain]bool { return reachableFrom(c) }
+
+func reachableFrom(roots ...*chain) map[*chain]bool {
 	seen := map[*chain]bool{}
 	var visit func(*chain)
 	visit = func(c *chain) {
@@ -236,6 +238,8 @@ func (c *chain) reachable() map[*chain]bool {
 			}
 		}
 	}
-	visit(c)
+	for _, c := range roots {
+		visit(c)
+	}
 	return seen
 }

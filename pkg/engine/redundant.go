@@ -31,7 +31,7 @@ func (a *auditor) findRedundant() {
 		var changed space.Region
 		jumps := 0
 		for i, r := range batch {
-			packets := forget(hullOf(regionOf(r.matches())), a.under(doubtAll).written|a.today.written)
+			packets := a.concerns(r)
 			// What is left of a chain tells whether a return ends it.
 			if changed.Overlaps(packets) || len(changed) > 0 && r.chain.hasExits {
 				verdicts[i] = a.judge(q, r)
@@ -49,12 +49,24 @@ func (a *auditor) findRedundant() {
 				}
 			}
 		}
-		// Thousands of repeated jumps would each look at all the others.
+		// Thousands of repeated jumps would each look at all the others. A rule that is
+		// gone but not removable stays in sight, for the proofs that others are removable.
 		if jumps > turnsAtOnce/2 {
 			a.hiding = true
-			defer a.today.hide(a.gone)()
+			defer a.today.hide(a.removed)()
 		}
 	}
+}
+
+// concerns holds the packets that r can act on, today or under any doubt, wherever on
+// their way they are looked at.
+func (a *auditor) concerns(r *rule) space.Box {
+	wary := a.under(doubtAll)
+	region := regionOf(r.matches())
+	if same := wary.rules[r.id]; same != nil && same != r {
+		region = append(region, regionOf(same.beginning())...)
+	}
+	return forget(hullOf(region), wary.written|a.today.written)
 }
 
 // judge asks whether a live rule is redundant, and changes nothing.
