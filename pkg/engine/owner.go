@@ -13,12 +13,16 @@ type manager struct {
 	Owner
 	// tables and prefixes name its tables, and the beginnings of its chains' and sets' names.
 	tables, prefixes []string
+	// comments holds the beginnings of the comments on its rules in built-in chains.
+	comments []string
 	// chains, if set, matches more of its chains, in a table that has the chain marker.
 	chains *regexp.Regexp
 	// bridges matches the interfaces of the rules that it adds to the built-in
 	// forwarding and NAT chains, in a table that has the chain marker.
 	bridges *regexp.Regexp
 	marker  []string
+	// serves matches the rules that open DNS and DHCP to the guests on its bridges.
+	serves *regexp.Regexp
 	// given matches the chains that hold what the admin told it. In dispatch chains
 	// only the order of the rules is the admin's.
 	given, dispatch *regexp.Regexp
@@ -55,21 +59,47 @@ var managers = []*manager{
 		Owner:    Owner{"kube-proxy", "in the cluster's Services and policies"},
 		tables:   []string{"kube-proxy"},
 		prefixes: []string{"KUBE-"},
+		comments: []string{"kubernetes ", "kube-router "},
 	},
 	{
 		Owner:    Owner{"libvirt", "with `virsh net-edit`"},
 		tables:   []string{"libvirt_network"},
 		prefixes: []string{"LIBVIRT_"},
 		bridges:  regexp.MustCompile(`\bvirbr[0-9]+\b`),
+		serves:   regexp.MustCompile(`-[io] virbr[0-9]+ -p \w+ -m \w+ --dport (53|67|68) `),
+	},
+	{
+		Owner:    Owner{"LXC, LXD or Incus", "in the configuration of its network"},
+		tables:   []string{"lxc", "lxd", "incus"},
+		comments: []string{"generated for LXD ", "generated for Incus "},
+		bridges:  regexp.MustCompile(`\blxcbr[0-9]+\b`),
+		serves:   regexp.MustCompile(`-i lxcbr[0-9]+ -p \w+ -m \w+ --dport (53|67) `),
+	},
+	{
+		Owner:  Owner{"OpenWrt's fw4", "in /etc/config/firewall or /etc/nftables.d"},
+		tables: []string{"fw4"},
+		given:  regexp.MustCompile(`^(input|output|forward|dstnat|srcnat|user)_`),
+	},
+	{
+		Owner:    Owner{"NixOS", "in networking.firewall, with a rebuild"},
+		tables:   []string{"nixos-fw", "nixos-nat"},
+		prefixes: []string{"nixos-fw", "nixos-nat-", "nixos-filter-"},
+		given:    regexp.MustCompile(`^(nixos-fw|(input|forward)-allow)$`),
+	},
+	{
+		Owner:    Owner{"the ban daemon", "in the configuration of CrowdSec or sshguard"},
+		tables:   []string{"crowdsec", "crowdsec6", "sshguard"},
+		prefixes: []string{"CROWDSEC_", "crowdsec-", "crowdsec6-", "sshguard"},
 	},
 	{
 		Owner:    Owner{"Tailscale", "with `tailscale set` or the tailnet's policy"},
-		prefixes: []string{"ts-input", "ts-forward", "ts-postrouting"},
+		prefixes: []string{"ts-input", "ts-forward", "ts-postrouting", "ts-clamp"},
 	},
 	{
 		Owner:    Owner{"the container network", "in its network plugin's configuration"},
-		tables:   []string{"netavark", "calico"},
-		prefixes: []string{"CNI-", "NETAVARK", "cali-", "CILIUM_", "FLANNEL-"},
+		tables:   []string{"netavark", "calico", "cni_hostport", "cni_plugins_masquerade", "flannel-ipv4", "flannel-ipv6"},
+		prefixes: []string{"CNI-", "NETAVARK", "cali-", "CILIUM_", "FLANNEL-", "WEAVE", "AWS-SNAT-", "AWS-CONNMARK-"},
+		comments: []string{"cali:", "cilium", "flanneld ", "CNI "},
 	},
 }
 
@@ -101,14 +131,23 @@ func managerOf(ref Ref) *manager {
 			return m
 		}
 	}
-	if ref.Chain.Name == "FORWARD" || ref.Chain.Name == "PREROUTING" || ref.Chain.Name == "POSTROUTING" {
-		for _, m := range managers {
-			if m.bridges != nil && mayNameBridge(ref.Rule.Text) && m.bridges.MatchString(ref.Rule.Text) && m.marks(ref.Table) {
-				return m
-			}
+	routed := ref.Chain.Name == "FORWARD" || ref.Chain.Name == "PREROUTING" || ref.Chain.Name == "POSTROUTING"
+	text, bridged := ref.Rule.Text, mayNameBridge(ref.Rule.Text)
+	if ref.Chain.Base == nil || !bridged && ref.Rule.Comment == "" {
+		return nil
+	}
+	for _, m := range managers {
+		if hasAnyPrefix(ref.Rule.Comment, m.comments) ||
+			bridged && m.serves != nil && m.serves.MatchString(text) ||
+			bridged && routed && m.bridges != nil && m.bridges.MatchString(text) && m.marks(ref.Table) {
+			return m
 		}
 	}
 	return nil
+}
+
+func hasAnyPrefix(text string, prefixes []string) bool {
+	return slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(text, prefix) })
 }
 
 // mayNameBridge spares most rules the regular expressions.
@@ -134,8 +173,7 @@ func chainOwner(ref Ref) *manager {
 // namedBy is the program to which a chain or set of this name belongs.
 func namedBy(t *ruleset.Table, name string) *manager {
 	for _, m := range managers {
-		if slices.ContainsFunc(m.prefixes, func(prefix string) bool { return strings.HasPrefix(name, prefix) }) ||
-			m.chains != nil && strings.Contains(name, "_") && m.chains.MatchString(name) && m.marks(t) {
+		if hasAnyPrefix(name, m.prefixes) || m.chains != nil && strings.Contains(name, "_") && m.chains.MatchString(name) && m.marks(t) {
 			return m
 		}
 	}
