@@ -75,3 +75,11 @@ func TestIDs(t *testing.T) {
 		t.Errorf("duplicates have ids %v, then %v", two, three)
 	}
 }
+
+func TestFixOfAListedAddressSparesItsLine(t *testing.T) {
+	found := auditText(t, "f", "-P INPUT DROP\n-A INPUT -s 10.0.0.0/8 -j ACCEPT\n"+
+		"-A INPUT -s 11.0.0.1,10.0.0.1 -j ACCEPT\n-A INPUT -s 10.0.0.2 -j ACCEPT\n").Findings
+	if len(found) != 2 || !strings.Contains(found[0].Fix, "not the whole line") || found[1].Fix != "delete it" {
+		t.Errorf("got %+v", found)
+	}
+}

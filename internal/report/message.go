@@ -127,10 +127,19 @@ func (f *Finding) remedy() string {
 }
 
 func (f *Finding) deletion() string {
-	if len(f.Needs) == 0 {
-		return "delete it"
+	text := "delete it"
+	if f.Rule.Listed {
+		text = "delete this case from the line's list of addresses (not the whole line)"
 	}
-	return "delete it together with " + enumerate(f.Needs, "and", func(r *Rule) string { return r.seenFrom(f.Rule) })
+	if len(f.Needs) == 0 {
+		return text
+	}
+	return text + " together with " + enumerate(f.Needs, "and", func(r *Rule) string {
+		if r.Listed {
+			return "a part of " + r.seenFrom(f.Rule)
+		}
+		return r.seenFrom(f.Rule)
+	})
 }
 
 // enumerate spells "a, b and c", and counts the items past maxListed.

@@ -22,6 +22,8 @@ type Rule struct {
 	// Verdict is a ruleset.VerdictKind's name or "map". A chain has none.
 	Verdict string `json:"verdict,omitempty"`
 	Text    string `json:"text"`
+	// Listed is set for one of the rules that a line makes from a list of addresses.
+	Listed bool `json:"listed,omitempty"`
 }
 
 // NewRule describes ref. A base chain without a rule stands for its policy.
@@ -46,12 +48,21 @@ func describeSubject(ref engine.Ref) *Rule {
 	} else {
 		pos = rule.Pos
 		r.Position, r.Handle, r.Verdict, r.Text = rule.Position, rule.Handle, rule.Verdict.Kind.String(), rule.Text
+		r.Listed = sharesCommand(ref)
 		if rule.Map != nil {
 			r.Verdict = "map"
 		}
 	}
 	r.Source, r.Line, r.Text = pos.Source, pos.Line, validText(r.Text)
 	return r
+}
+
+func sharesCommand(ref engine.Ref) bool {
+	rule, rules := ref.Rule, ref.Chain.Rules
+	same := func(i int) bool {
+		return 0 <= i && i < len(rules) && rules[i].Pos == rule.Pos && rules[i].Start == rule.Start
+	}
+	return rule.Pos.Line != 0 && (same(rule.Position-2) || same(rule.Position))
 }
 
 // Place says where the rule is: a file and line, or its address in the kernel.
