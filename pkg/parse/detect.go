@@ -31,13 +31,22 @@ var lookalikes = []struct {
 		"this is the output of iptables -L, which leaves out parts of the rules; run iptables-save (or ip6tables-save) instead"},
 	{regexp.MustCompile(`^(Status: (in)?active$|To Action From$)`),
 		"this is the output of ufw status, which leaves out most rules; run iptables-save and ip6tables-save instead"},
+	{regexp.MustCompile(`^icmp-block-inversion: |^<(zone|policy)[ >]`),
+		"this describes a firewalld zone and not its rules; run nft list ruleset (or iptables-save, if that is its backend) instead"},
+	{regexp.MustCompile(`^Type: (hash|bitmap|list):`),
+		"this is the output of ipset list; run ipset save instead"},
+	{regexp.MustCompile(`^config (defaults|zone|rule)\b`),
+		"this is OpenWrt's configuration and not its rules; run fw4 print or nft list ruleset instead"},
+	{regexp.MustCompile(`^(sudo )?(\S*/)?nft ['"]?(add|create|insert|flush) `),
+		"this is a shell script; run it and give the output of nft list ruleset, or give a file for nft -f"},
 	{regexp.MustCompile(`^\{? ?"nftables" ?:`),
 		"this is nft's JSON, which is not read; run nft list ruleset without -j instead"},
 	{regexp.MustCompile(`^(chain|set|map) \S+ ?\{`),
 		"this is a part of an nft table; give the file that includes it, or put a table block around it"},
 }
 
-// detect goes by the first line that belongs to one syntax alone.
+// detect goes by the first line that belongs to one syntax alone. A text with nothing
+// but comments has no syntax.
 func detect(in Input, text string) (ruleset.Syntax, error) {
 	switch {
 	case in.Backend == ruleset.Nftables:
@@ -64,7 +73,7 @@ func detect(in Input, text string) (ruleset.Syntax, error) {
 			continue
 		}
 		syntax := xt.SyntaxOf(line)
-		line = strings.Join(strings.FieldsFunc(line, xt.IsSpace), " ")
+		line = xt.Plain(line)
 		switch {
 		case script, nftLine.MatchString(line):
 			return ruleset.SyntaxNft, nil
@@ -92,5 +101,16 @@ func detect(in Input, text string) (ruleset.Syntax, error) {
 	case script, in.Live:
 		return ruleset.SyntaxNft, nil
 	}
-	return "", &ruleset.Error{Pos: ruleset.Pos{Source: in.Name}, Cause: "it is empty or holds only comments; " + wanted}
+	return "", nil
+}
+
+// whyBlank explains a text with nothing but comments.
+func whyBlank(text string) string {
+	switch {
+	case strings.Contains(text, "legacy tables present"):
+		return "it holds no rules, but tells of legacy tables; give the output of iptables-legacy-save (or ip6tables-legacy-save)"
+	case strings.Contains(text, "#"):
+		return "it holds only comments, so there are no rules in it to audit"
+	}
+	return "it is empty: either there are no rules, or the command that lists them failed (it needs root)"
 }

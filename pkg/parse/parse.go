@@ -4,6 +4,7 @@ package parse
 
 import (
 	"io"
+	"slices"
 
 	"example.com/mirage-agent/pkg/parse/internal/nft"
 	"example.com/mirage-agent/pkg/parse/internal/xt"
@@ -37,11 +38,11 @@ type Options struct {
 func Files(paths []string, opt Options) (*ruleset.Ruleset, error) {
 	h := newHost(opt)
 	for _, path := range paths {
-		in, err := h.quota.open(path, opt.Stdin)
+		name, data, err := h.quota.open(path, opt.Stdin)
 		if err != nil {
 			return nil, err
 		}
-		if err := h.add(in); err != nil {
+		if err := h.add(Input{Name: name}, data); err != nil {
 			return nil, err
 		}
 	}
@@ -52,7 +53,7 @@ func Files(paths []string, opt Options) (*ruleset.Ruleset, error) {
 func Inputs(inputs []Input, opt Options) (*ruleset.Ruleset, error) {
 	h := newHost(opt)
 	for _, in := range inputs {
-		if err := h.add(in); err != nil {
+		if err := h.add(in, string(in.Data)); err != nil {
 			return nil, err
 		}
 	}
@@ -63,6 +64,8 @@ func Inputs(inputs []Input, opt Options) (*ruleset.Ruleset, error) {
 type host struct {
 	quota quota
 	files []ruleset.File
+	// blank tells of the inputs that hold nothing but comments.
+	blank []ruleset.Warning
 	nft   *nft.Parser
 	xt    *xt.Parser
 }
@@ -73,8 +76,9 @@ func newHost(opt Options) *host {
 	return h
 }
 
-func (h *host) add(in Input) error {
-	text, err := h.quota.decode(in.Data)
+// add reads data, which stands for in.Data.
+func (h *host) add(in Input, data string) error {
+	text, err := h.quota.decode(data)
 	if err != nil {
 		return &ruleset.Error{Pos: ruleset.Pos{Source: in.Name}, Cause: err.Error()}
 	}
@@ -84,6 +88,10 @@ func (h *host) add(in Input) error {
 	if err != nil {
 		return err
 	}
+	if file.Syntax == "" {
+		h.blank = append(h.blank, ruleset.Warning{Pos: ruleset.Pos{Source: in.Name}, Message: whyBlank(text)})
+		return nil
+	}
 	h.files = append(h.files, file)
 	if file.Syntax == ruleset.SyntaxNft {
 		return h.nft.Parse(in.Name, text, in.Live)
@@ -92,6 +100,10 @@ func (h *host) add(in Input) error {
 }
 
 func (h *host) finish() (*ruleset.Ruleset, error) {
+	// A listing that failed is empty too, and must not pass for a clean firewall.
+	if len(h.files) == 0 && len(h.blank) > 0 {
+		return nil, &ruleset.Error{Pos: h.blank[0].Pos, Cause: h.blank[0].Message}
+	}
 	rs, err := h.xt.Finish()
 	if err != nil {
 		return nil, err
@@ -101,7 +113,7 @@ func (h *host) finish() (*ruleset.Ruleset, error) {
 		return nil, err
 	}
 	rs.Tables = append(rs.Tables, native.Tables...)
-	rs.Warnings = append(rs.Warnings, native.Warnings...)
+	rs.Warnings = slices.Concat(h.blank, rs.Warnings, native.Warnings)
 	rs.Files = h.files
 	rs.Files = append(rs.Files, native.Files...)
 	if err := number(rs); err != nil {

@@ -27,6 +27,18 @@ func nested(depth int) string {
 func TestRefusals(t *testing.T) {
 	for _, c := range []struct{ text, at, cause string }{
 		{"", "a", "empty"},
+		{"# nothing yet\n", "a", "only comments"},
+		{"# Warning: iptables-legacy tables present\n", "a", "iptables-legacy-save"},
+		{"home (active)\n  icmp-block-inversion: no\n", "a:2", "firewalld"},
+		{"Name: s\nType: hash:net\n", "a:2", "ipset save"},
+		{"config zone\n\toption name w\n", "a:1", "fw4 print"},
+		{"#!/bin/sh\nnft add table t\n", "a:2", "shell script"},
+		{filter("-A INPUT -j ufw-elsewhere"), "a:2", "a part of its rules"},
+		{filter("-A INPUT –j DROP"), "a:2", "typographic"},
+		{"flush ruleset\n" + strings.Repeat("words\n", 6000), "a:5002", "no ruleset"},
+		{"table t {\nchain c { " + strings.Repeat("a ", 100_001), "a:2", "longer"},
+		{"table t {\nchain c { mark { " + strings.Repeat("1,", 4_000_001), "a:2", "longer"},
+		{"-A INPUT -j bad -x\n" + strings.Repeat("-A INPUT -s 1,2 -d 3,4\n", 250_000), "a:250001", "more rules"},
 		{"Dear reader,\nhello\n", "a:1", "no ruleset"},
 		{"\x7fELF\x02\x01\x01\x00\x00\x00", "a", "binary"},
 		{"\xff\xfe*\x00f", "a", "cut short"},

@@ -24,25 +24,24 @@ var errTooLarge = fmt.Errorf("the input is larger than the limit of %d MiB", max
 // quota is the bytes that may still be read, by all files and includes together.
 type quota int64
 
-func (q *quota) open(path string, stdin io.Reader) (Input, error) {
-	in := Input{Name: path}
-	var err error
-	switch {
+// open gives the name and the undecoded bytes of a file, or of stdin for "-".
+func (q *quota) open(path string, stdin io.Reader) (name, data string, err error) {
+	switch name = path; {
 	case path != "-":
-		in.Data, err = q.readFile(path)
+		data, err = q.readFile(path)
 	case stdin == nil:
 		err = errors.New("there is no standard input to read")
 	default:
-		in.Name = "stdin"
-		in.Data, err = q.read(stdin)
+		name = "stdin"
+		data, err = q.read(stdin, 0)
 	}
 	if err == nil {
-		return in, nil
+		return name, data, nil
 	}
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		err = fmt.Errorf("cannot read it: %w", pathErr.Err)
 	}
-	return in, &ruleset.Error{Pos: ruleset.Pos{Source: in.Name}, Cause: err.Error()}
+	return name, "", &ruleset.Error{Pos: ruleset.Pos{Source: name}, Cause: err.Error()}
 }
 
 func (q *quota) include(path string) (string, error) {
@@ -62,45 +61,52 @@ func withLineFeeds(text string) string {
 	return strings.ReplaceAll(text, "\r", "\n")
 }
 
-func (q *quota) readFile(path string) ([]byte, error) {
+func (q *quota) readFile(path string) (string, error) {
 	f, err := os.Open(path)
 	if err != nil {
-		return nil, err
+		return "", err
 	}
 	defer f.Close()
-	if info, err := f.Stat(); err == nil && info.Size() > int64(*q) {
-		return nil, errTooLarge
+	info, err := f.Stat()
+	if err != nil {
+		return "", err
 	}
-	return q.read(f)
+	if info.Size() > int64(*q) {
+		return "", errTooLarge
+	}
+	return q.read(f, info.Size())
 }
 
-// read keeps chunks, so that an endless stream costs no more than the quota.
-func (q *quota) read(r io.Reader) ([]byte, error) {
-	var chunks [][]byte
-	for size, total := 16<<10, 0; ; size = min(2*size, 4<<20) {
-		chunk := make([]byte, size)
-		n, err := io.ReadFull(r, chunk)
-		chunks, total = append(chunks, chunk[:n]), total+n
+// read keeps chunks, so that an endless stream costs no more than the quota. A text
+// of the expected size is one chunk, and is never copied.
+func (q *quota) read(r io.Reader, expected int64) (string, error) {
+	var chunks []string
+	buffer := make([]byte, 16<<10)
+	for size, total := max(expected+1, 512), int64(0); ; size = min(2*size, 4<<20) {
+		var chunk strings.Builder
+		chunk.Grow(int(size))
+		n, err := io.CopyBuffer(&chunk, io.LimitReader(r, size), buffer)
+		chunks, total = append(chunks, chunk.String()), total+n
 		switch {
 		case quota(total) > *q:
-			return nil, errTooLarge
-		case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-			return bytes.Join(chunks, nil), nil
+			return "", errTooLarge
 		case err != nil:
-			return nil, err
+			return "", err
+		case n < size:
+			return strings.Join(chunks, ""), nil
 		}
 	}
 }
 
 // decode spends the quota, and turns UTF-16 into UTF-8. All other bytes stay.
-func (q *quota) decode(data []byte) (string, error) {
+func (q *quota) decode(data string) (string, error) {
 	if *q -= quota(len(data)); *q < 0 {
 		return "", errTooLarge
 	}
 	var text string
 	switch order := utf16Order(data); {
 	case order == nil:
-		text = string(data)
+		text = data
 	case len(data)%2 != 0:
 		return "", errors.New("the UTF-16 text is cut short in the middle of a character")
 	default:
@@ -117,8 +123,8 @@ func (q *quota) decode(data []byte) (string, error) {
 
 // utf16Order goes by the byte-order mark, or else by the zero bytes that ASCII
 // leaves in every other place. It is nil for other encodings.
-func utf16Order(data []byte) binary.ByteOrder {
-	head := data[:min(len(data), 4096)]
+func utf16Order(data string) binary.ByteOrder {
+	head := []byte(data[:min(len(data), 4096)])
 	var zeros [2]int
 	for i, b := range head {
 		if b == 0 {
@@ -138,14 +144,19 @@ func utf16Order(data []byte) binary.ByteOrder {
 	return nil
 }
 
-func fromUTF16(data []byte, order binary.ByteOrder) string {
+func fromUTF16(data string, order binary.ByteOrder) string {
+	pair := make([]byte, 2)
+	unit := func(i int) rune {
+		copy(pair, data[i:])
+		return rune(order.Uint16(pair))
+	}
 	var text strings.Builder
 	text.Grow(len(data) / 2)
 	for i := 0; i < len(data); i += 2 {
-		r := rune(order.Uint16(data[i:]))
+		r := unit(i)
 		if utf16.IsSurrogate(r) && i+2 < len(data) {
-			if pair := utf16.DecodeRune(r, rune(order.Uint16(data[i+2:]))); pair > 0xffff {
-				r, i = pair, i+2
+			if whole := utf16.DecodeRune(r, unit(i+2)); whole > 0xffff {
+				r, i = whole, i+2
 			}
 		}
 		text.WriteRune(r)

@@ -60,6 +60,9 @@ func jumpGraph(table *ruleset.Table) ([]node, error) {
 			for _, v := range rule.Verdicts() {
 				switch to := byName[v.Target]; {
 				case v.Kind != ruleset.Jump && v.Kind != ruleset.Goto:
+				case to == nil && strings.HasPrefix(v.Target, "ufw"):
+					return nil, ruleError(rule, "%s to no chain: ufw makes %q elsewhere, so this is only a part of its rules; "+
+						"give the output of iptables-save", v.Kind, v.Target)
 				case to == nil:
 					return nil, ruleError(rule, "%s to no chain: table %s has no chain %q", v.Kind, table.Name, v.Target)
 				case to.chain.Base != nil:

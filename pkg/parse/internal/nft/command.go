@@ -238,7 +238,7 @@ func (p *Parser) flush() {
 		}
 	case "set", "map", "meter":
 		if target := p.tableOrEmpty().sets[p.name("a set's name")]; target != nil {
-			target.elements = nil
+			target.elements, target.index = nil, nil
 		}
 	default:
 		s.fail(kind.pos, "cannot flush %s", excerpt(kind.text))

@@ -153,7 +153,12 @@ func jumpsIn(tokens []token) (jumps []ruleset.Verdict) {
 	return jumps
 }
 
-func (c *compiler) confine(term space.Term) { c.terms = append(c.terms, term) }
+func (c *compiler) confine(term space.Term) {
+	// A repeated term would leave unused room in the rule's box.
+	if !slices.ContainsFunc(c.terms, func(old space.Term) bool { return old.Dim == term.Dim && old.Set.Equal(term.Set) }) {
+		c.terms = append(c.terms, term)
+	}
+}
 
 func (c *compiler) confineTo(region space.Region) {
 	if len(region) == 1 {

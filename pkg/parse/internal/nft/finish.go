@@ -55,6 +55,7 @@ func (f *finisher) table(t *table) error {
 		t.Declarations = append(t.Declarations, o.declaration())
 	}
 	for _, s := range inOrder(t.sets, func(s *set) int { return s.serial }) {
+		s.settle()
 		t.Declarations = append(t.Declarations, s.declaration())
 	}
 	f.compiler.family, f.compiler.table, f.compiler.converted = t.Family, t, map[use]conversion{}

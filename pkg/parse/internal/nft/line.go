@@ -19,7 +19,7 @@ type joiner struct {
 }
 
 func (j *joiner) keep(t token) {
-	if gap := j.source[j.to:t.pos]; j.to == j.from || len(gap) > 1 && strings.Contains(gap, "\n") || gap == "\n" {
+	if gap := j.source[j.to:t.pos]; j.to == j.from || gap != " " && strings.Trim(gap, " \t") != "" {
 		j.settle(t.text)
 		j.from = t.pos
 	}
@@ -57,9 +57,18 @@ func (p *Parser) readLine(in *table) (l line) {
 	j := joiner{source: s.text, from: s.tok.pos, to: s.tok.pos}
 	start := s.tok.pos
 	var last token
+	var words, listed int
 	expanded := p.expanded
 	for braces, parens := 0, 0; braces > 0 || !s.atEnd(); {
 		t := s.advance()
+		if braces == 0 {
+			words++
+		} else if t.kind > remark {
+			listed++
+		}
+		if words > maxWords || listed > maxListed {
+			s.fail(start, "this statement is longer than the limit of %d words and signs, or %d in braces", maxWords, maxListed)
+		}
 		switch t.kind {
 		case endOfText:
 			s.fail(start, "the text is cut short: a { in this statement is never closed")

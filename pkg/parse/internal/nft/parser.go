@@ -23,6 +23,10 @@ const (
 	maxIncludes      = 10_000
 	// maxSkipped is the number of skipped lines that get a warning each.
 	maxSkipped = 20
+	maxProse   = 5000
+	// maxWords and maxListed bound the tokens of a statement, outside and inside braces.
+	maxWords  = 100_000
+	maxListed = 8_000_000
 )
 
 // Config tells a Parser how to find included files.

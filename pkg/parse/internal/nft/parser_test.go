@@ -84,9 +84,11 @@ func TestCommands(t *testing.T) {
 func TestSetCommands(t *testing.T) {
 	const declared = "table t {\nset s { type inet_service; flags interval; auto-merge; elements = { ssh, 30-40 } }\nchain c { th dport @s; }\n}\n"
 	for commands, want := range map[string]string{
-		"add element t s { 23 }":                          "[readable] if(th dport @s)now[readable dport=22-23,30-40]",
-		"delete element t s { 22, 35 }":                   "[readable] if(th dport @s)now[readable dport=30-34,36-40]",
-		"destroy element t s { 1 }":                       "[readable] if(th dport @s)now[readable dport=22,30-40]",
+		"add element t s { 23 }":        "[readable] if(th dport @s)now[readable dport=22-23,30-40]",
+		"delete element t s { 22, 35 }": "[readable] if(th dport @s)now[readable dport=30-34,36-40]",
+		"destroy element t s { 1 }":     "[readable] if(th dport @s)now[readable dport=22,30-40]",
+		"delete element t s { 35 }; add element t s { 35 }; delete element t s { 22, 30-34 }":          "[readable] if(th dport @s)now[readable dport=35-40]",
+		"delete element t s { 22 }; flush set t s; add element t s { 1, 2 }; delete element t s { 1 }": "[readable] if(th dport @s)now[readable dport=2]",
 		"flush set t s":                                   "[readable] if(th dport @s)",
 		"t c add @s { th sport }":                         "[readable] if(th dport @s)",
 		"t c set update th sport @s":                      "[readable] if(th dport @s)",

@@ -56,6 +56,8 @@ func (p *Parser) skipLine() {
 	start := s.tok.pos
 	s.at = s.lineEnd(start)
 	switch p.skipped++; {
+	case p.skipped > maxProse:
+		s.fail(start, "too much of the text is no ruleset")
 	case p.skipped <= maxSkipped:
 		p.warn(s.position(start), "skipped a line that is not nft: %s", excerpt(strings.TrimSpace(s.text[start:s.at])))
 	case p.skipped == maxSkipped+1:

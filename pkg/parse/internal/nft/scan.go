@@ -2,7 +2,9 @@ package nft
 
 import (
 	"net/netip"
+	"regexp"
 	"strings"
+	"unicode/utf8"
 )
 
 type tokenKind uint8
@@ -104,6 +106,10 @@ func (s *scanner) scan() token {
 		if classes[c]&(digitByte|letterByte) != 0 || c == ':' {
 			return s.scanWord()
 		}
+		if width := s.pastedSpace(); width > 0 {
+			s.at += width
+			continue
+		}
 		if c != '\\' {
 			return s.scanOther(c)
 		}
@@ -119,6 +125,24 @@ func (s *scanner) scan() token {
 			s.at = s.span(min(s.lineEnd(s.at)+1, len(s.text)), spaceByte)
 		}
 	}
+}
+
+// pastedSpace is the width of the no-break or invisible space that begins here, or 0.
+// Web pages and word processors leave them.
+func (s *scanner) pastedSpace() int {
+	rest := s.text[s.at:]
+	if rest[0] < utf8.RuneSelf {
+		return 0
+	}
+	// After ASCII this byte is Latin-1, and no part of a longer character.
+	if rest[0] == 0xa0 && (s.at == 0 || s.text[s.at-1] < utf8.RuneSelf) {
+		n := 1
+		for n < len(rest) && rest[n] == 0xa0 {
+			n++
+		}
+		return n
+	}
+	return len(rest) - len(strings.TrimLeft(rest, "\u00a0\u202f\u200b\ufeff"))
 }
 
 func (s *scanner) scanWord() token {
@@ -164,6 +188,9 @@ func (s *scanner) addressEnd() int {
 	return s.at + len(text)
 }
 
+// blank matches <ip>, <my address> and ***.***.0.1.
+var blank = regexp.MustCompile(`^(<[\w./-]+>|<[A-Za-z]+( [A-Za-z]+)+>|\*\*[*\d.:]*[*\d]|\*\*)`)
+
 func (s *scanner) scanOther(c byte) token {
 	rest := s.text[s.at+1:]
 	switch c {
@@ -184,9 +211,9 @@ func (s *scanner) scanOther(c byte) token {
 			}
 			return s.take(kind, s.span(s.at+1, nameByte))
 		}
-	case '<':
-		if end := s.span(s.at+1, nameByte); end > s.at+1 && strings.HasPrefix(s.text[end:], ">") {
-			return s.take(blanked, end+1)
+	case '<', '*':
+		if n := len(blank.FindString(s.text[s.at:min(s.at+100, len(s.text))])); n > 0 {
+			return s.take(blanked, s.at+n)
 		}
 	}
 	if rest != "" {

@@ -5,7 +5,6 @@ import (
 	"strings"
 
 	"example.com/mirage-agent/pkg/ruleset"
-	"example.com/mirage-agent/pkg/space"
 )
 
 // set is a named set or map.
@@ -18,6 +17,8 @@ type set struct {
 	stateful bool
 	// elements holds the text of each, options and data included.
 	elements []string
+	// index is there once an element was deleted. Deleted ones are "" until settle.
+	index *elementIndex
 
 	parsed     *expr
 	parsedKeys []*expr
@@ -115,63 +116,6 @@ func splitElements(list string) (elements []string) {
 }
 
 func (s *set) add(elements []string) { s.elements = append(s.elements, elements...) }
-
-// remove takes elements away, and returns the first that the set did not hold.
-func (s *set) remove(elements []string) (missing string) {
-	var r reader
-	keyOf := func(element string) (k *expr) {
-		r.load(element)
-		if !understood(func() { k = r.concat(valueSide) }) {
-			return &expr{text: element}
-		}
-		return k
-	}
-	unmet := map[string]bool{}
-	for _, element := range elements {
-		unmet[key(keyOf(element), s.types...)] = true
-	}
-	s.elements = slices.DeleteFunc(s.elements, func(element string) bool {
-		k := key(keyOf(element), s.types...)
-		_, gone := unmet[k]
-		if gone {
-			unmet[k] = false
-		}
-		return gone
-	})
-	for _, element := range elements {
-		k := keyOf(element)
-		found := !unmet[key(k, s.types...)]
-		if cut, ok := s.types[0].set(k); ok && s.autoMerge && len(s.types) == 1 {
-			found = s.cutOut(cut, keyOf) || found
-		}
-		if !found && missing == "" {
-			missing = element
-		}
-	}
-	return missing
-}
-
-// cutOut takes values out of the intervals of a set that merges its elements.
-func (s *set) cutOut(cut space.Set, keyOf func(string) *expr) (found bool) {
-	typ := s.types[0]
-	if typ.spelling != asNumber && typ.spelling != asAddress {
-		return false
-	}
-	var kept []string
-	for _, element := range s.elements {
-		values, ok := typ.set(keyOf(element))
-		if !ok || element == "*" || !values.Overlaps(cut) {
-			kept = append(kept, element)
-			continue
-		}
-		found = true
-		for _, i := range values.Subtract(cut) {
-			kept = append(kept, typ.spell(i))
-		}
-	}
-	s.elements = kept
-	return found
-}
 
 func (s *set) elementsText() string { return "{ " + strings.Join(s.elements, ", ") + " }" }
 

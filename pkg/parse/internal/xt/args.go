@@ -56,7 +56,7 @@ func (a *arguments) parse(words []word) error {
 			a.rest = a.rest[1:]
 		}
 		if !a.rest[0].isOption() {
-			return fmt.Errorf("expected an option, not %s", excerpt(a.rest[0].text))
+			return notAnOption(a.rest[0].text)
 		}
 		if err := a.parseOption(negated); err != nil {
 			return err
@@ -71,6 +71,13 @@ func (a *arguments) parse(words []word) error {
 	return nil
 }
 
+func notAnOption(text string) error {
+	if strings.ContainsAny(text, "–—−“”‘’") {
+		return fmt.Errorf("%s has a typographic dash or quote; iptables takes only - and \"", excerpt(text))
+	}
+	return fmt.Errorf("expected an option, not %s", excerpt(text))
+}
+
 func (a *arguments) parseOption(negated bool) error {
 	w := &a.rest[0]
 	flag, value, attached := w.text, "", false
@@ -80,7 +87,7 @@ func (a *arguments) parseOption(negated bool) error {
 		flag, value, attached = flag[:2], flag[2:], true
 	}
 	if attached {
-		w.text, w.start = value, w.end-len(value)
+		w.text, w.start = value, w.start+len(w.text)-len(value)
 	} else {
 		a.rest = a.rest[1:]
 	}

@@ -127,7 +127,12 @@ func (b *builder) test(field space.Dim, set space.Set, negated bool) {
 	b.terms = append(b.terms, space.Term{Dim: field, Set: set})
 }
 
-func (b *builder) require(t space.Term) { b.terms = append(b.terms, t) }
+func (b *builder) require(t space.Term) {
+	// A repeated term would leave unused room in the rule's box.
+	if !slices.ContainsFunc(b.terms, func(old space.Term) bool { return old.Dim == t.Dim && old.Set.Equal(t.Set) }) {
+		b.terms = append(b.terms, t)
+	}
+}
 
 // testRegion is test for a region of a few boxes.
 func (b *builder) testRegion(r space.Region, negated bool) {

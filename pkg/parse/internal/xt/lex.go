@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
@@ -15,9 +16,9 @@ const maxLine = 64 << 10
 
 var errOpenQuote = errors.New("a quote is not closed")
 
-// IsSpace holds for white space, and for the invisible marks that editors and
+// isSpace holds for white space, and for the invisible marks that editors and
 // web pages leave.
-func IsSpace(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' }
+func isSpace(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' }
 
 // spaceAt is the width of the space that s begins with, or 0.
 func spaceAt(s string) int {
@@ -28,7 +29,7 @@ func spaceAt(s string) int {
 		return 0
 	}
 	r, width := utf8.DecodeRuneInString(s)
-	if IsSpace(r) || s[0] == latin1NoBreakSpace {
+	if isSpace(r) || s[0] == latin1NoBreakSpace {
 		return width
 	}
 	return 0
@@ -107,11 +108,13 @@ type word struct {
 	// start and end are its offsets in the line.
 	start, end int
 	quoted     bool
+	// dashed is set if it begins with a dash outside quotes, as --log-prefix="a b" does.
+	dashed bool
 }
 
 func (w word) is(text string) bool { return !w.quoted && w.text == text }
 
-func (w word) isOption() bool { return !w.quoted && len(w.text) > 1 && w.text[0] == '-' }
+func (w word) isOption() bool { return w.dashed && len(w.text) > 1 }
 
 type lexer struct {
 	words []word
@@ -143,13 +146,22 @@ func (l *lexer) split(line string, shell bool) ([]word, error) {
 		if err != nil {
 			return nil, err
 		}
+		w.dashed = line[i] == '-'
 		l.words, i = append(l.words, w), w.end
 	}
 	return l.words, nil
 }
 
+// spacedBlank matches a value such as <my address>/32 or {{ port }}.
+var spacedBlank = regexp.MustCompile(`^(<\w+( \w+)+>|\{\{ [\w.]+ \}\})[\w/:.]*`)
+
 func scanWord(line string, start int, shell bool) (word, error) {
 	i := start
+	if c := line[i]; c == '<' || c == '{' {
+		if n := len(spacedBlank.FindString(line[i:])); n > 0 {
+			return word{text: line[i : i+n], start: i, end: i + n}, nil
+		}
+	}
 	for i < len(line) && '\'' < line[i] && line[i] < utf8.RuneSelf && !shell {
 		i++
 	}

@@ -55,7 +55,7 @@ func header(line string) (o origin, program string) {
 	if !strings.Contains(line[:min(len(line), 20)], "Generated") {
 		return o, ""
 	}
-	m := headerLine.FindStringSubmatch(plain(line))
+	m := headerLine.FindStringSubmatch(Plain(line))
 	if m == nil {
 		return o, ""
 	}
@@ -75,7 +75,7 @@ func prompt(line string) (origin, bool) {
 	if len(line) > 200 || !strings.Contains(line, "tables") {
 		return origin{}, false
 	}
-	m := listingPrompt.FindStringSubmatch(plain(line))
+	m := listingPrompt.FindStringSubmatch(Plain(line))
 	if m == nil || !strings.HasSuffix(m[1], "-save") && !listingOption.MatchString(m[2]) {
 		return origin{}, false
 	}
@@ -86,9 +86,9 @@ func prompt(line string) (origin, bool) {
 	return o, ok
 }
 
-// plain is the start of a line with single, ordinary spaces.
-func plain(line string) string {
-	return strings.Join(strings.FieldsFunc(readable(line[:min(len(line), 1000)]), IsSpace), " ")
+// Plain is the start of a line with single, ordinary spaces.
+func Plain(line string) string {
+	return strings.Join(strings.FieldsFunc(readable(line[:min(len(line), 1000)]), isSpace), " ")
 }
 
 // cutCounters drops a leading [packets:bytes].
@@ -155,7 +155,7 @@ func SyntaxOf(line string) ruleset.Syntax {
 		}
 		return ""
 	}
-	if _, rest, ok := cutProgram(line); ok && !listingOption.MatchString(" "+plain(rest)) || isChainLine(line) || isCommand(line) {
+	if _, rest, ok := cutProgram(line); ok && !listingOption.MatchString(" "+Plain(rest)) || isChainLine(line) || isCommand(line) {
 		return ruleset.SyntaxIptables
 	}
 	if isCreate(cutIpset(line)) {

@@ -33,8 +33,8 @@ func (s *Source) errorf(line int, format string, args ...any) error {
 // Parser gathers the iptables tables and ipsets of one host.
 type Parser struct {
 	maxRules int
-	// ruleLines, otherLines and rules count toward maxRules.
-	ruleLines, otherLines, rules int
+	// listedRules, otherLines and rules count toward maxRules.
+	listedRules, otherLines, rules int
 	// editing is the work spent on edits in the middle of chains.
 	editing int
 

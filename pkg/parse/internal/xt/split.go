@@ -95,7 +95,7 @@ func (s *splitter) comment(line string, start int) error {
 	switch {
 	case isIncompatible(line):
 		s.headerLine = 0
-		s.p.warnf(s.src.pos(s.line), "iptables could not list all rules (%s); run nft list ruleset to see them", plain(line[1:]))
+		s.p.warnf(s.src.pos(s.line), "iptables could not list all rules (%s); run nft list ruleset to see them", Plain(line[1:]))
 	case strings.HasPrefix(line, "# Warning: ip") && strings.Contains(line, "legacy tables present") && !s.src.Live:
 		s.p.warnf(s.src.pos(s.line), "the host also has legacy tables, which this dump leaves out; add the output of iptables-legacy-save")
 	case s.inTable():
@@ -150,7 +150,7 @@ func (s *splitter) statement(line string, start int) error {
 
 func (s *splitter) prose(line string) error {
 	s.asides++
-	if ruleLike.MatchString(colourCode.ReplaceAllString(plain(line), "")) {
+	if ruleLike.MatchString(colourCode.ReplaceAllString(Plain(line), "")) {
 		return errors.New(excerpt(line) + " may hold or govern a rule, but cannot be read; give the plain output of iptables-save")
 	}
 	if s.lastProse == 0 || s.lastProse != s.line-1 {
@@ -174,7 +174,7 @@ func (s *splitter) beginTable(name string) error {
 	}
 	s.begin(restoreBlock, s.origin)
 	s.open.table = name
-	return s.count(false)
+	return s.count(&s.p.otherLines, 1)
 }
 
 // continueListing opens a block where one output of iptables -S may follow
@@ -208,8 +208,23 @@ func (s *splitter) add(line, args string, start int) error {
 		c.end = at + len(next)
 	}
 	s.open.commands = append(s.open.commands, c)
-	first, _ := cutWord(args)
-	return s.count(first == "-A" || first == "-I")
+	if first, _ := cutWord(args); first == "-A" || first == "-I" {
+		return s.count(&s.p.listedRules, addressPairs(args))
+	}
+	return s.count(&s.p.otherLines, 1)
+}
+
+// addressPairs is at least 1 and at most the number of rules that a line makes.
+func addressPairs(args string) int {
+	pairs := 1
+	if args, _, _ = strings.Cut(args, `"`); strings.Contains(args, ",") {
+		for _, flag := range [...]string{" -s ", " -d "} {
+			_, rest, _ := strings.Cut(args, flag)
+			list, _, _ := strings.Cut(rest, " ")
+			pairs *= 1 + strings.Count(list[:min(len(list), maxLine/2)], ",")
+		}
+	}
+	return pairs
 }
 
 // continues reports whether a command goes on in the next line. In live output
@@ -223,12 +238,8 @@ func (s *splitter) continues(args string) bool {
 }
 
 // count refuses a huge text before any rule is built.
-func (s *splitter) count(isRule bool) error {
-	counter := &s.p.otherLines
-	if isRule {
-		counter = &s.p.ruleLines
-	}
-	if *counter++; *counter > s.p.maxRules {
+func (s *splitter) count(counter *int, n int) error {
+	if *counter += n; *counter > s.p.maxRules {
 		return s.p.tooManyRules()
 	}
 	return nil
