@@ -19,9 +19,11 @@ type reader func(*rendering) (*candidate, error)
 
 // reshapedScript goes on from the pruned plan.
 func (j *job) reshapedScript(ctx context.Context) error {
-	// A rule that cannot be written is found before the costly part.
-	if _, err := writeScript(j.input, render(j.input, j.Plan, nil), engine.Pruned); err != nil {
-		return err
+	// A rule of iptables that cannot be written is found before the costly part.
+	if slices.ContainsFunc(j.input.Tables, func(t *ruleset.Table) bool { return !native(t) }) {
+		if _, err := writeScript(j.input, render(j.input, j.Plan, nil), engine.Pruned); err != nil {
+			return err
+		}
 	}
 	if err := j.replan(ctx); err != nil {
 		return err

@@ -96,6 +96,7 @@ func newDiagram(frame space.Box, order []space.Dim, run []runEntry, tooLarge fun
 func (g *diagram) build(level int, list []int, proto int) *node {
 	if last := slices.IndexFunc(list, func(i int) bool { return g.rows[i].levels <= level }); last >= 0 {
 		// The rows just above one that takes all the rest add nothing if they agree with it.
+		g.work += last
 		leaf := g.rows[list[last]].leaf
 		if !slices.ContainsFunc(list[:last], func(i int) bool { return g.rows[i].leaf != leaf }) {
 			return leaf
@@ -169,7 +170,7 @@ func (g *diagram) cut(level int, list []int, proto int) []edge {
 				edges[places[to]].values = append(edges[places[to]].values, values...)
 			}
 		}
-		if len(bounds) == 0 {
+		if len(bounds) == 0 || g.tooLarge(g) {
 			return edges
 		}
 	}

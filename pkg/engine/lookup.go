@@ -18,7 +18,7 @@ const (
 
 	// A lookup's budget, for each box that a chain may grow to.
 	sizePerBox = 16
-	rowsPerBox = 1000
+	rowsPerBox = 1500
 	// pathsPerElement is the number of paths that cost as much at load as one element of a map.
 	pathsPerElement = 8
 )

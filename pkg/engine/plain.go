@@ -56,12 +56,7 @@ func (d *disjoiner) isBackstop(pos int, entries []runEntry) bool {
 	if d.narrows(own, ^catchAllFields) {
 		return false
 	}
-	mayPass := func(c Change) bool {
-		return c.Fate != Deleted && slices.ContainsFunc(c.Rule.Verdicts(), func(v ruleset.Verdict) bool {
-			return v.Kind != ruleset.Continue && !refuses(v.Kind)
-		})
-	}
-	if d.chain.policy != nil && d.chain.policy.kind == ruleset.Drop && !slices.ContainsFunc(d.changes[pos+1:], mayPass) {
+	if d.chain.policy != nil && d.chain.policy.kind == ruleset.Drop && !slices.ContainsFunc(d.changes[pos+1:], Change.mayPass) {
 		return false
 	}
 	cuts := func(b space.Box) bool {
@@ -69,4 +64,27 @@ func (d *disjoiner) isBackstop(pos int, entries []runEntry) bool {
 	}
 	return slices.ContainsFunc(d.decided, cuts) ||
 		slices.ContainsFunc(d.run, func(e runEntry) bool { return slices.ContainsFunc(e.region, cuts) })
+}
+
+// mayPass reports whether a rule that is left may do other than refuse a packet.
+func (c Change) mayPass() bool {
+	return c.Fate != Deleted && slices.ContainsFunc(c.Rule.Verdicts(), func(v ruleset.Verdict) bool {
+		return v.Kind != ruleset.Continue && !refuses(v.Kind)
+	})
+}
+
+// porous reports whether a packet that misses new rules for want of a header may then pass.
+func (d *disjoiner) porous(plan *ChainPlan) bool {
+	refusesByHeader := func(p Piece) bool { return refuses(p.Verdict.Kind) && readsTransport(p.Box) }
+	open := plan.Policy != ruleset.Drop
+	if open && slices.ContainsFunc(plan.Tail, refusesByHeader) {
+		return true
+	}
+	for _, c := range slices.Backward(plan.Changes) {
+		if open && (c.Lookup != nil && d.foldsTransport || slices.ContainsFunc(c.Pieces, refusesByHeader)) {
+			return true
+		}
+		open = open || c.Fate == Ordered && c.mayPass() || d.foldsTransport && c.Fate != Folded && c.mayPass()
+	}
+	return false
 }

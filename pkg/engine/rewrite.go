@@ -103,13 +103,6 @@ func (w *rewriter) planOf(c *chain) *ChainPlan {
 	return plan
 }
 
-func (d *disjoiner) porous(plan *ChainPlan) bool {
-	refusesByHeader := func(p Piece) bool { return refuses(p.Verdict.Kind) && readsTransport(p.Box) }
-	return plan.Policy != ruleset.Drop && (slices.ContainsFunc(plan.Tail, refusesByHeader) || slices.ContainsFunc(plan.Changes, func(c Change) bool {
-		return c.Lookup != nil && d.foldsTransport || slices.ContainsFunc(c.Pieces, refusesByHeader)
-	}))
-}
-
 // lastTracker is a rule that turns connection tracking on for an IP version, if the plan
 // leaves none that does.
 func lastTracker(p *program, plan Plan, version uint64) (in *chain, lost *ruleset.Rule) {
