@@ -183,7 +183,7 @@ func TestEditableNarrowsWhatOthersMayNeed(t *testing.T) {
 func crowd(rules int) string {
 	var text strings.Builder
 	for i := range rules {
-		n := i * 2654435761 >> 7
+		n := int(uint64(i) * 2654435761 >> 7 % (1 << 30))
 		fmt.Fprintf(&text, "ip saddr 10.%d.0.0/%d tcp dport %d-%d %s\n", n%64*4, 12+n>>6%3, n>>8%300, n>>8%300+1+n>>17%12, []string{"accept", "reject"}[n>>21%2])
 	}
 	return input(text.String())

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"cmp"
+	"math"
 	"slices"
 
 	"example.com/mirage-agent/pkg/ruleset"
@@ -60,7 +61,7 @@ func byOverlap(r *rule, arms []*arm) []*arm {
 	})
 	order := func(a *arm) int {
 		if a.rule == nil {
-			return 1 << 62
+			return math.MaxInt
 		}
 		return a.rule.id
 	}
