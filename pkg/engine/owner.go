@@ -21,6 +21,8 @@ type manager struct {
 	// forwarding and NAT chains, in a table that has the chain marker.
 	bridges *regexp.Regexp
 	marker  []string
+	// stock holds the other rules that it puts into built-in chains, in a table that has the chain marker.
+	stock []string
 	// serves matches the rules that open DNS and DHCP to the guests on its bridges.
 	serves *regexp.Regexp
 	// given matches the chains that hold what the admin told it. In dispatch chains
@@ -41,6 +43,11 @@ var managers = []*manager{
 		marker:   []string{"INPUT_ZONES", "PREROUTING_ZONES", "INPUT_direct", "PREROUTING_direct"},
 		given:    regexp.MustCompile(`_(allow|deny|log|pre|post|direct)$`),
 		dispatch: regexp.MustCompile(`^(filter_)?(INPUT|FORWARD)(_IN|_OUT)?_(ZONES|POLICIES)`),
+		stock: []string{
+			"-m conntrack --ctstate RELATED,ESTABLISHED -j ACCEPT", "-m conntrack --ctstate RELATED,ESTABLISHED,DNAT -j ACCEPT",
+			"-m conntrack --ctstate INVALID -j DROP", "-i lo -j ACCEPT", "-o lo -j ACCEPT",
+			"-j REJECT --reject-with icmp-host-prohibited", "-j REJECT --reject-with icmp6-adm-prohibited",
+		},
 	},
 	{
 		Owner:    Owner{"Docker", "in the script or unit that fills DOCKER-USER"},
@@ -131,13 +138,14 @@ func managerOf(ref Ref) *manager {
 			return m
 		}
 	}
-	routed := ref.Chain.Name == "FORWARD" || ref.Chain.Name == "PREROUTING" || ref.Chain.Name == "POSTROUTING"
-	text, bridged := ref.Rule.Text, mayNameBridge(ref.Rule.Text)
-	if ref.Chain.Base == nil || !bridged && ref.Rule.Comment == "" {
+	if ref.Chain.Base == nil {
 		return nil
 	}
+	routed := ref.Chain.Name == "FORWARD" || ref.Chain.Name == "PREROUTING" || ref.Chain.Name == "POSTROUTING"
+	text, bridged := ref.Rule.Text, mayNameBridge(ref.Rule.Text)
+	_, body, _ := strings.Cut(strings.TrimSpace(strings.TrimPrefix(text, "-A ")), " ")
 	for _, m := range managers {
-		if hasAnyPrefix(ref.Rule.Comment, m.comments) ||
+		if hasAnyPrefix(ref.Rule.Comment, m.comments) || slices.Contains(m.stock, body) && m.marks(ref.Table) ||
 			bridged && m.serves != nil && m.serves.MatchString(text) ||
 			bridged && routed && m.bridges != nil && m.bridges.MatchString(text) && m.marks(ref.Table) {
 			return m

@@ -41,3 +41,13 @@ func TestOnlyTheZoneRulesOfOpenWrtAreTheAdmins(t *testing.T) {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }
+
+func TestFirewalldsRulesInBuiltInChainsAreScaffolding(t *testing.T) {
+	for chain, findings := range map[string]int{"INPUT_ZONES": 0, "mine": 2} {
+		report := audit(t, engine.Options{}, filter("-N "+chain, "-A "+chain+" -j ACCEPT",
+			"[1:2] -A INPUT -i lo -j ACCEPT", "-A INPUT -j "+chain, "-A INPUT -m conntrack --ctstate INVALID -j DROP"))
+		if got := summary(report, engine.Warning); len(got) != findings {
+			t.Errorf("%s: got %q, want %d findings", chain, got, findings)
+		}
+	}
+}
