@@ -125,5 +125,6 @@ func (h *host) finish() (*ruleset.Ruleset, error) {
 		}
 	}
 	rs.Warnings = append(rs.Warnings, mixedBackends(rs.Tables)...)
+	rs.Warnings = append(rs.Warnings, unhooked(rs.Tables)...)
 	return rs, nil
 }

@@ -39,6 +39,7 @@ func TestRefusals(t *testing.T) {
 		{"table t {\nchain c { " + strings.Repeat("a ", 100_001), "a:2", "longer"},
 		{"table t {\nchain c { mark { " + strings.Repeat("1,", 4_000_001), "a:2", "longer"},
 		{"-A INPUT -j bad -x\n" + strings.Repeat("-A INPUT -s 1,2 -d 3,4\n", 250_000), "a:250001", "more rules"},
+		{"table t {\nchain c { " + strings.Repeat("a", 64<<20+1), "a:2", "64 MiB"},
 		{"Dear reader,\nhello\n", "a:1", "no ruleset"},
 		{"\x7fELF\x02\x01\x01\x00\x00\x00", "a", "binary"},
 		{"\xff\xfe*\x00f", "a", "cut short"},

@@ -8,7 +8,9 @@ import (
 	"example.com/mirage-agent/pkg/ruleset"
 )
 
-func nftChain(rules string) string { return "table t {\n chain c {\n " + rules + "\n }\n}\n" }
+func nftChain(rules string) string {
+	return "table t {\n chain c {\n type filter hook input priority 0\n " + rules + "\n }\n}\n"
+}
 
 func TestAnEmptyFileAmongOthersIsAWarning(t *testing.T) {
 	rs := read(t, "", filter("-A INPUT -j DROP"))
@@ -44,5 +46,15 @@ func TestQuotedValueAfterAnEqualsSign(t *testing.T) {
 	want := read(t, filter(`-A INPUT -s 1.1.1.1,2.2.2.2 -j LOG --log-prefix "-a b"`))
 	if text := allRules(got)[1].Text; !slices.Equal(meaning(got), meaning(want)) || !strings.Contains(text, " --source=2.2.2.2 -j") {
 		t.Errorf("got %q, %q", text, meaning(got))
+	}
+}
+
+func TestRulesThatNoHookReachesGetAWarning(t *testing.T) {
+	const part = "-N mine\n-A mine -j DROP\n"
+	if got := warnings(read(t, part)); !strings.HasPrefix(got, "a:1: no chain here is attached") {
+		t.Errorf("a lone chain: got %q", got)
+	}
+	if got := warnings(read(t, part+"-A INPUT -j mine\n")); got != "" {
+		t.Errorf("with a jump: got %q", got)
 	}
 }

@@ -143,3 +143,24 @@ func mixedBackends(tables []*ruleset.Table) []ruleset.Warning {
 func filters(c *ruleset.Chain) bool {
 	return len(c.Rules) > 0 || c.Base != nil && c.Base.Policy == ruleset.Drop
 }
+
+// unhooked warns of a file that has rules but no base chain. It is a part of a
+// firewall, and its lack of findings means nothing.
+func unhooked(tables []*ruleset.Table) []ruleset.Warning {
+	var first *ruleset.Chain
+	for _, t := range tables {
+		for _, c := range t.Chains {
+			if c.Base != nil {
+				return nil
+			}
+			if first == nil && len(c.Rules) > 0 {
+				first = c
+			}
+		}
+	}
+	if first == nil || first.Pos.Line == 0 {
+		return nil
+	}
+	return []ruleset.Warning{{Pos: first.Pos, Message: "no chain here is attached to a hook, so no packet reaches these rules " +
+		"and they are not checked; give the whole output of iptables-save or nft list ruleset"}}
+}

@@ -69,6 +69,9 @@ func (p *Parser) readLine(in *table) (l line) {
 		if words > maxWords || listed > maxListed {
 			s.fail(start, "this statement is longer than the limit of %d words and signs, or %d in braces", maxWords, maxListed)
 		}
+		if t.end()-start > maxLength {
+			s.fail(start, "this statement is longer than the limit of %d MiB", maxLength>>20)
+		}
 		switch t.kind {
 		case endOfText:
 			s.fail(start, "the text is cut short: a { in this statement is never closed")

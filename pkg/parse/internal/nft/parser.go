@@ -27,6 +27,7 @@ const (
 	// maxWords and maxListed bound the tokens of a statement, outside and inside braces.
 	maxWords  = 100_000
 	maxListed = 8_000_000
+	maxLength = 64 << 20
 )
 
 // Config tells a Parser how to find included files.

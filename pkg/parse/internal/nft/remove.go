@@ -53,7 +53,7 @@ func (s *set) remove(elements []string) (missing string) {
 			s.elements[i], x.values[i] = "", nil
 		}
 		delete(x.places, k)
-		if cut != nil {
+		if len(cut) > 0 {
 			found = s.cutOut(cut) || found
 		}
 		if removed[k] = found; !found && missing == "" {
@@ -65,8 +65,10 @@ func (s *set) remove(elements []string) (missing string) {
 
 // cutOut takes values out of the intervals of a set that merges its elements.
 func (s *set) cutOut(cut space.Set) (found bool) {
+	lo, hi := cut[0].Lo, cut[len(cut)-1].Hi
 	for i, values := range s.index.values {
-		if !values.Overlaps(cut) {
+		// The bounds rule out nearly all, and cost less.
+		if len(values) == 0 || hi.Less(values[0].Lo) || values[len(values)-1].Hi.Less(lo) || !values.Overlaps(cut) {
 			continue
 		}
 		found, s.elements[i], s.index.values[i] = true, "", nil
