@@ -144,3 +144,10 @@ func TestRule(t *testing.T) {
 		}
 	}
 }
+
+func TestNamesThatAreLackingBeatRangesOfNumbers(t *testing.T) {
+	others := space.Box{{Dim: ruleset.Proto, Set: ruleset.Proto.All().Subtract(space.Of(ruleset.ProtoICMP, ruleset.ProtoTCP))}}
+	if got, err := (Scope{Family: ruleset.IP}).Box(others); err != nil || len(got) != 1 || got[0] != "meta l4proto != { icmp, tcp }" {
+		t.Errorf("got %q, %v", got, err)
+	}
+}

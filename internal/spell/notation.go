@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/bits"
 	"net"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -62,7 +63,10 @@ func (n notation) test(key string, t space.Term, given space.Set) phrase {
 	}
 	for _, lacking := range []space.Set{given.Subtract(set), t.Dim.All().Subtract(t.Set)} {
 		if len(lacking) > 0 && len(lacking) <= len(set) {
-			consider(join(key, "!=", n.values(lacking)))
+			p := join(key, "!=", n.values(lacking))
+			if consider(p); len(p) <= len(best) && n.allNamed(lacking) && !n.allNamed(set) {
+				best = p
+			}
 		}
 	}
 	if n.width > 0 && len(set) > 1 {
@@ -118,6 +122,10 @@ func (n notation) names(i space.Interval) []string {
 		names = append(names, name)
 	}
 	return names
+}
+
+func (n notation) allNamed(set space.Set) bool {
+	return !slices.ContainsFunc(set, func(i space.Interval) bool { return n.names(i) == nil })
 }
 
 // list is one item, or an anonymous set of several.
