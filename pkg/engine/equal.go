@@ -14,7 +14,8 @@ import (
 // ErrUndecided.
 //
 // It pairs base chains by family, hook, type, priority and devices, and proves each
-// pair equal; one without a partner must do nothing. Table names do not matter.
+// pair equal; one without a partner must do nothing. Table names do not matter, and
+// nor does the order of base chains with equal priority, which Compare does check.
 // Stateful matches count as the same if they are equal and in corresponding places.
 func Equal(ctx context.Context, a, b *ruleset.Ruleset, opt Options) (*Difference, error) {
 	old, updated, err := compileBoth(a, b, doubtFragments|doubtIndexes)

@@ -1,6 +1,8 @@
 package xt
 
 import (
+	"strings"
+
 	"example.com/mirage-agent/pkg/ruleset"
 )
 
@@ -14,6 +16,10 @@ type extension struct {
 	tracks bool
 	// repeats allows an option to come twice.
 	repeats bool
+	// defaults lists, as "name=value", the options that change nothing. rivals lists the pairs
+	// of options whose order matters; in an extension with defaults no other's does.
+	defaults []string
+	rivals   [][2]string
 }
 
 func define(specs string, build func(*builder, *use)) *extension {
@@ -23,6 +29,11 @@ func define(specs string, build func(*builder, *use)) *extension {
 func (e *extension) needy() *extension     { e.needsOption = true; return e }
 func (e *extension) tracking() *extension  { e.tracks = true; return e }
 func (e *extension) repeating() *extension { e.repeats = true; return e }
+
+func (e *extension) defaulting(defaults string, rivals ...[2]string) *extension {
+	e.defaults, e.rivals = strings.Fields(defaults), rivals
+	return e
+}
 
 const portOptions = "!sport|source-port= !dport|destination-port= "
 
@@ -77,7 +88,7 @@ var matches = map[string]*extension{
 	"policy":     define("dir= pol= strict !reqid= !spi= !proto= !mode= !tunnel-src= !tunnel-dst= next", pure).repeating(),
 	"realm":      define("!realm=", pure),
 	"socket":     define("transparent nowildcard restore-skmark", socket),
-	"string":     define("algo= from= to= icase !string= !hex-string=", pure),
+	"string":     define("algo= from= to= icase !string= !hex-string=", pure).defaulting("from=0"),
 	"tcpmss":     define("!mss=", pure),
 	"time":       define("datestart= datestop= timestart= timestop= !monthdays= !weekdays= kerneltz localtz utc contiguous", pure),
 	"tos":        define("!tos=", pure),
@@ -85,13 +96,15 @@ var matches = map[string]*extension{
 
 	"limit":     define("limit= limit-burst=", limit),
 	"connlabel": define("!label= set", unknownMatch).tracking(),
-	"connlimit": define("!connlimit-upto= !connlimit-above= connlimit-mask= connlimit-saddr connlimit-daddr", stateful).tracking(),
+	"connlimit": define("!connlimit-upto= !connlimit-above= connlimit-mask= connlimit-saddr connlimit-daddr", stateful).tracking().
+		defaulting("connlimit-saddr=", [2]string{"connlimit-saddr", "connlimit-daddr"}),
 	"hashlimit": define(`!hashlimit-upto|hashlimit= !hashlimit-above= hashlimit-burst= hashlimit-mode= hashlimit-srcmask=
 		hashlimit-dstmask= hashlimit-name= hashlimit-htable-size= hashlimit-htable-max= hashlimit-htable-expire=
-		hashlimit-htable-gcinterval= hashlimit-rate-match hashlimit-rate-interval=`, stateful),
-	"nfacct":    define("nfacct-name=", stateful),
-	"quota":     define("!quota=", stateful),
-	"recent":    define("!set !rcheck !update !remove seconds= reap hitcount= rttl name= rsource rdest mask=", stateful),
+		hashlimit-htable-gcinterval= hashlimit-rate-match hashlimit-rate-interval=`, stateful).defaulting("hashlimit-burst=5"),
+	"nfacct": define("nfacct-name=", stateful),
+	"quota":  define("!quota=", stateful),
+	"recent": define("!set !rcheck !update !remove seconds= reap hitcount= rttl name= rsource rdest mask=", stateful).
+		defaulting("name=DEFAULT rsource= mask=255.255.255.255 mask=ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff", [2]string{"rsource", "rdest"}),
 	"statistic": define("mode= !probability= !every= packet=", stateful),
 }
 

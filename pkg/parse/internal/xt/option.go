@@ -1,6 +1,7 @@
 package xt
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -112,6 +113,20 @@ func (u *use) part(o option) *use {
 	return &use{name: u.name, target: u.target, options: []option{o}}
 }
 
+// tellingOptions is the options in one order and without those that repeat a default, since
+// iptables-save reorders what was typed and spells defaults out.
+func (u *use) tellingOptions() []option {
+	// Of --rsource and --rdest, and of their like, the last one counts.
+	if u.extension == nil || len(u.defaults) == 0 || slices.ContainsFunc(u.rivals, func(pair [2]string) bool { return u.has(pair[0]) && u.has(pair[1]) }) {
+		return u.options
+	}
+	telling := slices.DeleteFunc(slices.Clone(u.options), func(o option) bool {
+		return !o.negated && slices.Contains(u.defaults, o.name+"="+o.value())
+	})
+	slices.SortStableFunc(telling, func(a, b option) int { return strings.Compare(a.name, b.name) })
+	return telling
+}
+
 // key is equal only for equal uses, and never begins as a key of nft does.
 func (u *use) key() string {
 	key := append(make([]byte, 0, 64), "xt -m "...)
@@ -119,7 +134,7 @@ func (u *use) key() string {
 		key[len(key)-2] = 'j'
 	}
 	key = append(key, u.name...)
-	for _, o := range u.options {
+	for _, o := range u.tellingOptions() {
 		if o.negated {
 			key = append(key, " !"...)
 		}

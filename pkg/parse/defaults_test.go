@@ -1,0 +1,32 @@
+package parse_test
+
+import (
+	"testing"
+
+	"example.com/mirage-agent/pkg/parse"
+	"example.com/mirage-agent/pkg/ruleset"
+)
+
+func TestSavedDefaultsKeepAnEffectsKey(t *testing.T) {
+	keyOf := func(match string) string {
+		t.Helper()
+		rs, err := parse.Inputs([]parse.Input{{Name: "rules", Data: []byte("*filter\n-A INPUT " + match + " -j DROP\nCOMMIT\n")}}, parse.Options{})
+		if err != nil {
+			t.Fatal(err)
+		}
+		return rs.Tables[0].Chain("INPUT").Rules[0].Steps[0].(ruleset.Effect).Key
+	}
+	for _, c := range []struct {
+		typed, saved string
+		same         bool
+	}{
+		{"-m recent --hitcount 4 --update --seconds 60", "-m recent --update --seconds 60 --hitcount 4 --name DEFAULT --mask 255.255.255.255 --rsource", true},
+		{"-m recent --set", "-m recent --set --name ssh --mask 255.255.255.255 --rsource", false},
+		{"-m recent --set", "-m recent --set --name DEFAULT --mask 255.255.255.0 --rsource", false},
+		{"-m recent --set --rdest --rsource", "-m recent --set --rdest", false},
+	} {
+		if same := keyOf(c.typed) == keyOf(c.saved); same != c.same {
+			t.Errorf("%q and %q: same = %v", c.typed, c.saved, same)
+		}
+	}
+}
