@@ -64,8 +64,7 @@ type auditor struct {
 	gone, removed []bool
 	// hiding says that searches no longer meet all gone rules.
 	hiding bool
-	// trackers counts, for each IP version, the rules left that keep tracking on.
-	trackers [2]int
+	loaded loaded
 	// answered counts the two questions about each rule, whether it is dead and whether it
 	// is redundant, as they are answered.
 	answered atomic.Int64

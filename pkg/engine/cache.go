@@ -33,7 +33,7 @@ func (a *auditor) tableKeys() map[*ruleset.Table]tableKey {
 		digest := digestOf(t)
 		own[t], all = digest, append(all, digest[:]...)
 	}
-	shared := fmt.Appendf(nil, "%v %v %v %v %v %v %v", a.today.tracked, a.under(doubtAll).tracked,
+	shared := fmt.Appendf(nil, "%v %v %v %v %v %v %v", a.today.reassembled(), a.under(doubtAll).reassembled(),
 		a.doubts, a.dims.read, a.dims.written, a.dims.edges, a.opt.Budget)
 	opposed := map[*ruleset.Table]bool{}
 	for _, r := range a.today.rules {
@@ -90,11 +90,7 @@ func (c *Cache) remember(a *auditor, keys map[*ruleset.Table]tableKey) {
 		for i := range cases {
 			cases[i].gone = a.gone[first+i]
 		}
-		// Which rule is the last to keep tracking on depends on every table.
-		if !slices.ContainsFunc(cases, func(judged ruleCase) bool {
-			f := judged.finding
-			return f != nil && f.Ref.Rule.Conntrack && (f.Removable || f.Hold == HeldByConntrack)
-		}) {
+		if !slices.ContainsFunc(cases, func(judged ruleCase) bool { return judged.finding != nil && dependsOnAll(judged.finding) }) {
 			c.cases[keys[t]] = cachedTable{t, cases}
 		}
 		first += len(cases)

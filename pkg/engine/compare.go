@@ -157,7 +157,7 @@ func (c *comparer) compareAt(s suspicion) {
 	for i, box := range s.region {
 		suspects[i] = forget(box, changing)
 	}
-	arriving := s.arrivals(c.programs[0].tracked|c.programs[1].tracked, ways...)
+	arriving := s.arrivals(c.programs[0].reassembled()|c.programs[1].reassembled(), ways...)
 
 	var ends []pairOfEnds
 	for _, box := range c.tidy(suspects.Intersect(arriving)) {

@@ -22,11 +22,12 @@ func compile(rs *ruleset.Ruleset, dims *dimensions, doubts doubt) (*program, err
 			return nil, err
 		}
 	}
+	p.evaded = p.evadesReassembly()
 	for _, c := range p.chains {
 		if c.policy == nil || c.ref.Table.Dormant {
 			continue
 		}
-		c.arrivals = arrivals(c.ref, p.tracked, doubts)
+		c.arrivals = arrivals(c.ref, p.reassembled(), doubts)
 		for reached := range c.reachable() {
 			reached.bases = append(reached.bases, c)
 		}

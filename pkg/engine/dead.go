@@ -51,7 +51,7 @@ func (a *auditor) explainDead() {
 		})
 	})
 	restore()
-	a.countTrackers()
+	a.loaded = surveyLoaded(a.today)
 	for _, r := range dead {
 		a.remove(r)
 	}

@@ -107,8 +107,11 @@ const (
 	HeldByEffect Hold = "effect"
 	// HeldByNeeds: it needs a finding that is not removable.
 	HeldByNeeds Hold = "needs"
-	// HeldByConntrack: it is the last rule that keeps connection tracking on.
+	// HeldByConntrack: it may be the last rule that keeps connection tracking, or just the
+	// reassembly of fragments, on.
 	HeldByConntrack Hold = "conntrack"
+	// HeldBySettings: it may be the rule that gives a shared table its settings.
+	HeldBySettings Hold = "shared-settings"
 	// HeldByFragments: it matters where the kernel reads ports from later fragments.
 	HeldByFragments Hold = "fragments"
 	// HeldByIndex: the proof takes an interface's index for its name.

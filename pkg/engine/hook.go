@@ -108,7 +108,7 @@ func devicesAt(hook ruleset.Hook) []space.Term {
 // without connection tracking, and could tell them from whole packets.
 func (p *program) needsReassembly() versions {
 	var needs versions
-	telling := fieldsOf(ruleset.Fragment) | unknownFields
+	telling := fieldsOf(ruleset.Fragment, ruleset.ExtHeader) | unknownFields
 	for _, c := range p.chains {
 		if !slices.ContainsFunc(c.entries, func(e *clause) bool { return e.reads&telling != 0 || e.arm == nil }) {
 			continue

@@ -34,6 +34,8 @@ type program struct {
 	// written is every field that some effect changes.
 	written fields
 	tracked versions
+	// evaded says that some fragments are not reassembled even so.
+	evaded bool
 	// only is set if the program serves one family alone, so that inet chains stand for ip or ip6 ones.
 	only ruleset.Family
 }

@@ -54,7 +54,7 @@ func Trace(ctx context.Context, rs *ruleset.Ruleset, family ruleset.Family, hook
 	left := dims.lower(packets, true)
 	for _, at := range p.placesAt(family, hook) {
 		way := p.passageOf(at)
-		f, arrivals := newFlow(q, hs, way, straddlesNAT(way)), at.arrivals(p.tracked, way)
+		f, arrivals := newFlow(q, hs, way, straddlesNAT(way)), at.arrivals(p.reassembled(), way)
 		for _, box := range left.Intersect(arrivals) {
 			traced = append(traced, box)
 			f.run(box, func(t traveller) { ends, q.steps = append(ends, t), q.steps+endCost })

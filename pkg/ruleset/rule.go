@@ -1,6 +1,10 @@
 package ruleset
 
-import "example.com/mirage-agent/pkg/space"
+import (
+	"slices"
+
+	"example.com/mirage-agent/pkg/space"
+)
 
 // Rule runs its steps from left to right. A step that fails passes the packet to
 // the next rule; if none does, the verdict applies.
@@ -28,12 +32,21 @@ type Rule struct {
 	// Conntrack is set if loading the rule turns connection tracking on, and with
 	// it the reassembly of fragments.
 	Conntrack bool
+	// MayReassemble is set if loading the rule may turn on reassembly that Conntrack
+	// does not promise. An Effect that ChangesAnything implies it.
+	MayReassemble bool
+	// Shares is the named state that the rule uses together with others.
+	Shares []Shared
 
 	Steps   []Step
 	Verdict Verdict
 	// Map, if set, takes the place of Verdict.
 	Map *VerdictMap
 }
+
+// Shared is state, such as a hashlimit's table, that takes its settings from the first
+// rule to be loaded with its Name. The kernel ignores those of later rules.
+type Shared struct{ Name, Settings string }
 
 // Step is a Match, an Opaque, a Lookup or an Effect.
 type Step interface{ step() }
@@ -192,4 +205,13 @@ func (r *Rule) Exact() bool {
 		}
 	}
 	return true
+}
+
+// AffectsReassembly reports whether the kernel may treat fragments otherwise just because
+// the rule is loaded.
+func (r *Rule) AffectsReassembly() bool {
+	return r.Conntrack || r.MayReassemble || slices.ContainsFunc(r.Steps, func(step Step) bool {
+		e, ok := step.(Effect)
+		return ok && e.Reach == ChangesAnything
+	})
 }

@@ -85,6 +85,7 @@ func (c *compiler) statements(limit *int) {
 	c.rule.Steps, c.rule.Verdict, c.rule.Map = nil, ruleset.Verdict{}, nil
 	c.context, c.terms, c.regions, c.ended = context{}, c.terms[:0], c.regions[:0], false
 	c.rule.Counts, c.rule.Conntrack, c.effects, c.comparisons = false, false, 0, c.comparisons[:0]
+	c.rule.MayReassemble = false
 	end := *limit
 	for count := 0; c.at < end; count++ {
 		*limit = c.at

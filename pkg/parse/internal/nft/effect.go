@@ -77,6 +77,7 @@ func (c *compiler) fallible(head string, first int) string {
 		c.rule.Conntrack = true
 		return "flow add " + key(c.setOrName())
 	case "tproxy":
+		c.rule.MayReassemble = true
 		c.oneOf("ip", "ip6")
 		if c.accept("to") {
 			address, port := c.destination()
@@ -271,6 +272,6 @@ func (c *compiler) placeholderStep() {
 	if kind == "match" {
 		e.Stateful, e.Reach = true, ruleset.ChangesOpaque
 	}
-	c.placeholder = true
+	c.placeholder, c.rule.MayReassemble = true, true
 	c.add(e)
 }

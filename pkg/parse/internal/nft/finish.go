@@ -90,6 +90,10 @@ func (f *finisher) chain(t *table, c *chain) error {
 		if err := f.rule(t, &r.Rule); err != nil {
 			return err
 		}
+		// An anonymous chain is loaded and deleted with the rule that holds it.
+		if r.inline != nil && slices.ContainsFunc(r.inline.Rules, (*ruleset.Rule).AffectsReassembly) {
+			r.MayReassemble = true
+		}
 	}
 	return nil
 }

@@ -34,7 +34,6 @@ func (c *compiler) verdict(first int) bool {
 	case "snat", "dnat", "masquerade", "redirect":
 		c.at++
 		v = ruleset.Verdict{Kind: ruleset.NAT, Key: c.nat(head, first)}
-		c.rule.Conntrack = true
 	default:
 		if !isVerdictWord(head) {
 			return false
@@ -156,8 +155,9 @@ func (c *compiler) nat(kind string, first int) string {
 	}
 	flags := c.flags("interval", "prefix")
 	text := kind
+	var address, port *expr
 	if c.accept("to") || kind == "snat" || kind == "dnat" {
-		address, port := c.destination()
+		address, port = c.destination()
 		if port == nil && (kind == "masquerade" || kind == "redirect") {
 			address, port = nil, address
 		}
@@ -177,7 +177,13 @@ func (c *compiler) nat(kind string, first int) string {
 			text += " :" + c.argument(first, port, serviceType)
 		}
 	}
-	// In an inet table the statement passes over packets of the other version.
+	// In an inet table the statement passes over packets of the other version, and
+	// leaves their tracking off.
+	if c.family == ruleset.Inet && (version != "" || address != nil) {
+		c.rule.MayReassemble = true
+	} else {
+		c.rule.Conntrack = true
+	}
 	if c.family == ruleset.Inet && version == "ip" {
 		c.confine(isIPv4)
 	} else if c.family == ruleset.Inet && version == "ip6" {

@@ -100,10 +100,10 @@ var matches = map[string]*extension{
 		defaulting("connlimit-saddr=", [2]string{"connlimit-saddr", "connlimit-daddr"}),
 	"hashlimit": define(`!hashlimit-upto|hashlimit= !hashlimit-above= hashlimit-burst= hashlimit-mode= hashlimit-srcmask=
 		hashlimit-dstmask= hashlimit-name= hashlimit-htable-size= hashlimit-htable-max= hashlimit-htable-expire=
-		hashlimit-htable-gcinterval= hashlimit-rate-match hashlimit-rate-interval=`, stateful).defaulting("hashlimit-burst=5"),
+		hashlimit-htable-gcinterval= hashlimit-rate-match hashlimit-rate-interval=`, hashLimit).defaulting("hashlimit-burst=5"),
 	"nfacct": define("nfacct-name=", stateful),
 	"quota":  define("!quota=", stateful),
-	"recent": define("!set !rcheck !update !remove seconds= reap hitcount= rttl name= rsource rdest mask=", stateful).
+	"recent": define("!set !rcheck !update !remove seconds= reap hitcount= rttl name= rsource rdest mask=", recent).
 		defaulting("name=DEFAULT rsource= mask=255.255.255.255 mask=ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff", [2]string{"rsource", "rdest"}),
 	"statistic": define("mode= !probability= !every= packet=", stateful),
 }
@@ -129,11 +129,33 @@ func pure(b *builder, u *use) { b.opaque(u, "") }
 
 func stateful(b *builder, u *use) { b.effect(u, "", ruleset.Effect{Stateful: true}) }
 
+// hashLimit has one table, and one rate, for each name in a family.
+func hashLimit(b *builder, u *use) {
+	b.share(string(b.table.Family)+" hashlimit "+u.valueOr("hashlimit-name", ""), u.key())
+	stateful(b, u)
+}
+
+// recent has one list, and one mask, for each name.
+func recent(b *builder, u *use) {
+	mask := u.valueOr("mask", "")
+	if strings.Trim(mask, "f:") == "" || mask == "255.255.255.255" {
+		mask = ""
+	}
+	b.share("recent "+u.valueOr("name", "DEFAULT"), mask)
+	stateful(b, u)
+}
+
+func (b *builder) share(name, settings string) {
+	b.rule.Shares = append(b.rule.Shares, ruleset.Shared{Name: name, Settings: settings})
+}
+
 func unknownMatch(b *builder, u *use) {
+	b.rule.MayReassemble = true
 	b.effect(u, "", ruleset.Effect{Stateful: true, Reach: ruleset.ChangesOpaque})
 }
 
 func socket(b *builder, u *use) {
+	b.rule.MayReassemble = true
 	if !u.has("restore-skmark") {
 		pure(b, u)
 		return
