@@ -23,11 +23,13 @@ var ordinaryTerms = []space.Term{
 
 // ordinary narrows b to ordinary packets, in each field in which it has some.
 func ordinary(b space.Box) space.Box {
+	terms := make(space.Box, 0, 8)
 	for _, t := range ordinaryTerms {
-		if both, ok := b.Intersect(space.Box{t}); ok {
-			b = both
+		if b.Get(t.Dim).Overlaps(t.Set) {
+			terms = append(terms, t)
 		}
 	}
+	b, _ = b.Intersect(slices.Clone(terms))
 	return b
 }
 

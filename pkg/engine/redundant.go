@@ -153,7 +153,7 @@ func (a *auditor) findHeirs(q *search, r *rule, f *Finding) (heirs []*arm, byPol
 				case own == heir || !news:
 					return false
 				case f.Example == nil:
-					if f.Example = q.example(rt.root, anyPacket, rt.appendTo(p.conditions())); f.Example == nil {
+					if f.Example = q.example(rt.root, rt.packets(), rt.appendTo(p.conditions())); f.Example == nil {
 						return false
 					}
 					f.Decider = &heir.ref

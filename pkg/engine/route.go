@@ -18,6 +18,12 @@ type route struct {
 	box space.Box
 }
 
+// packets holds the packets in question wherever on the route they are.
+func (r route) packets() space.Box {
+	box, _ := r.box.Intersect(anyPacket)
+	return box
+}
+
 // appendTo appends the conditions for taking the route.
 func (r route) appendTo(list []condition) []condition {
 	for _, hop := range r.hops {
@@ -73,7 +79,7 @@ func (q *search) onSomeRoute(p *program, c *chain, box space.Box, stop func(rout
 
 // along solves for a packet that takes a route and then meets the conditions.
 func (q *search) along(r route, conditions []condition) bool {
-	return q.satisfy(anyPacket, r.appendTo(conditions))
+	return q.satisfy(r.packets(), r.appendTo(conditions))
 }
 
 // reaches looks for a packet that gets to one of a rule's clauses and matches it.

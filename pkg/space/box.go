@@ -150,7 +150,7 @@ func (b Box) Intersect(c Box) (Box, bool) {
 	case !b.Overlaps(c):
 		return nil, false
 	}
-	both := make(Box, 0, max(len(b), len(c))+1)
+	both := make(Box, 0, len(b)+len(c)-b.sharedDims(c))
 	for len(b) > 0 && len(c) > 0 {
 		switch {
 		case b[0].Dim < c[0].Dim:
@@ -163,6 +163,18 @@ func (b Box) Intersect(c Box) (Box, bool) {
 		}
 	}
 	return append(append(both, b...), c...), true
+}
+
+func (b Box) sharedDims(c Box) (n int) {
+	for _, t := range b {
+		for len(c) > 0 && c[0].Dim < t.Dim {
+			c = c[1:]
+		}
+		if len(c) > 0 && c[0].Dim == t.Dim {
+			n++
+		}
+	}
+	return n
 }
 
 // Subtract is the points of b outside c, as disjoint boxes: one for each
