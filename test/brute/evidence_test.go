@@ -11,12 +11,20 @@ import (
 // eachFinding checks what each finding says about itself.
 func (t *trial) eachFinding() error {
 	for _, r := range t.f.rules() {
-		if finding := t.found[r]; finding != nil {
-			for _, check := range []func(*rule, *engine.Finding) error{t.needs, t.hold, t.example, t.causes} {
-				if err := check(r, finding); err != nil {
-					return fmt.Errorf("%w (%s, %s)", err, t.name(r), finding.Kind)
-				}
-			}
+		if t.found[r] == nil {
+			continue
+		}
+		if err := t.oneFinding(r); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *trial) oneFinding(r *rule) error {
+	for _, check := range []func(*rule, *engine.Finding) error{t.needs, t.hold, t.example, t.causes} {
+		if err := check(r, t.found[r]); err != nil {
+			return fmt.Errorf("%w (%s, %s)", err, t.name(r), t.found[r].Kind)
 		}
 	}
 	return nil

@@ -18,20 +18,28 @@ type trial struct {
 	found       map[*rule]*engine.Finding
 }
 
-func judgeReport(f *firewall, report *engine.Report) error {
+func newTrial(f *firewall, report *engine.Report) (*trial, error) {
 	if len(report.Undecided) > 0 {
-		return errors.New("a rule is undecided")
+		return nil, errors.New("a rule is undecided")
 	}
 	t := &trial{f: f, report: report, now: today(f), found: map[*rule]*engine.Finding{}}
-	t.real, t.ghost = t.traffic(f), (&machine{f: f, u: t.now, ghost: true}).traffic()
+	t.real, t.ghost = (&machine{f: f, u: t.now}).traffic(), (&machine{f: f, u: t.now, ghost: true}).traffic()
 	for i := range report.Findings {
 		finding := &report.Findings[i]
 		if r := f.ruleOf(finding.Ref); r != nil {
 			if t.found[r] != nil {
-				return fmt.Errorf("two findings: %s has another", t.name(r))
+				return nil, fmt.Errorf("two findings: %s has another", t.name(r))
 			}
 			t.found[r] = finding
 		}
+	}
+	return t, nil
+}
+
+func judgeReport(f *firewall, report *engine.Report) error {
+	t, err := newTrial(f, report)
+	if err != nil {
+		return err
 	}
 	for _, check := range []func() error{t.unusedChains, t.overrides, t.kinds, t.removal, t.eachFinding} {
 		if err := check(); err != nil {
@@ -40,8 +48,6 @@ func judgeReport(f *firewall, report *engine.Report) error {
 	}
 	return nil
 }
-
-func (t *trial) traffic(f *firewall) traffic { return (&machine{f: f, u: t.now}).traffic() }
 
 func (t *trial) name(r *rule) string {
 	for _, c := range t.f.chains {
@@ -141,13 +147,12 @@ func (t *trial) kinds() error {
 		}
 	}
 	left := t.f.without(gone)
-	reached := t.traffic(left).applied
 	for _, r := range slices.Backward(t.f.rules()) {
-		if want[r] != "" || r.hasEffect() || !reached[r] || !t.real.applied[r] {
+		if want[r] != "" || r.hasEffect() || !t.real.applied[r] {
 			continue
 		}
-		smaller := left.replacing(r)
-		if t.now.differ(left, smaller) != nil {
+		smaller, own := left.replacing(r), t.now.concerning(r)
+		if own.differ(left, smaller) != nil || !(&machine{f: left, u: own}).traffic().applied[r] {
 			continue
 		}
 		want[r] = engine.Redundant
@@ -155,11 +160,11 @@ func (t *trial) kinds() error {
 			break
 		}
 		note := t.found[r].Severity == engine.Note
-		if r.verdict.action.final() && note != t.fallsToPolicy(r, left, smaller) {
+		if r.verdict.action.final() && note != own.fallsToPolicy(r, left, smaller) {
 			return fmt.Errorf("wrong grade: %s is a %s", t.name(r), t.found[r].Severity)
 		}
 		if !note { // nobody is asked to delete a note
-			left, reached = smaller, t.traffic(smaller).applied
+			left = smaller
 		}
 	}
 	for _, r := range slices.Backward(t.f.rules()) {
@@ -174,10 +179,10 @@ func (t *trial) kinds() error {
 }
 
 // fallsToPolicy reports whether a policy decides some packet of r once r is gone.
-func (t *trial) fallsToPolicy(r *rule, with, without *firewall) bool {
-	before, after := &machine{f: with, u: t.now}, &machine{f: without, u: t.now}
+func (u universe) fallsToPolicy(r *rule, with, without *firewall) bool {
+	before, after := &machine{f: with, u: u}, &machine{f: without, u: u}
 	return slices.ContainsFunc(with.bases(), func(base *chain) bool {
-		return !t.now.everyWorld(base.hook, func(w *world) bool {
+		return !u.everyWorld(base.hook, func(w *world) bool {
 			if before.run(w, base); !slices.Contains(before.applied, r) {
 				return true
 			}

@@ -119,6 +119,22 @@ func newUniverse(firewalls []*firewall, lastFragment int) universe {
 	return u
 }
 
+// concerning leaves out the packets that fail one of r's tests of a field that never changes.
+func (u universe) concerning(r *rule) universe {
+	all, m := u.packets, &machine{}
+	u.packets = map[string][]packet{}
+	for hook, packets := range all {
+		for _, m.packet = range packets {
+			if !slices.ContainsFunc(r.steps, func(s step) bool {
+				return s.kind <= testState && m.packet.fragment == whole && !m.passes(&s)
+			}) {
+				u.packets[hook] = append(u.packets[hook], m.packet)
+			}
+		}
+	}
+	return u
+}
+
 // everyWorld calls try for each packet of the hook and each way to answer.
 func (u universe) everyWorld(hook string, try func(*world) bool) bool {
 	w := &world{}
