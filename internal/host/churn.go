@@ -126,7 +126,14 @@ func (t *kernelTable) same(other *kernelTable) bool {
 		return a.Name == b.Name && (a.Policy == nil) == (b.Policy == nil) && (a.Policy == nil || *a.Policy == *b.Policy)
 	}
 	return t.dormant == other.dormant && slices.EqualFunc(t.chains, other.chains, samePolicy) &&
-		maps.EqualFunc(t.rules, other.rules, slices.Equal)
+		maps.EqualFunc(t.rules, other.rules, sameRules)
+}
+
+func sameRules(x, y []kernelRule) bool {
+	return slices.EqualFunc(x, y, func(a, b kernelRule) bool {
+		return a.handle == b.handle && a.origin == b.origin && a.comment == b.comment && a.unlistable == b.unlistable &&
+			a.call == b.call && slices.Equal(a.omissible, b.omissible)
+	})
 }
 
 // allowFor prepares for a text from between two states of the table. It reports false

@@ -34,8 +34,7 @@ type kernelRule struct {
 	comment string
 	// unlistable is set if nft prints the rule wrongly.
 	unlistable bool
-	// version is the rule's test of the IP version, which nft may not print.
-	version string
+	omissible  []omissible
 	// call is the rule's jump or goto, if it has one.
 	call ruleset.Verdict
 }
@@ -123,10 +122,10 @@ func decodeRule(rule attributes, family ruleset.Family) kernelRule {
 		exprs = append(exprs, expression{e.text(unix.NFTA_EXPR_NAME), e.get(unix.NFTA_EXPR_DATA)})
 	}
 	r := kernelRule{
-		handle:  rule.number(unix.NFTA_RULE_HANDLE),
-		origin:  originOf(exprs, family),
-		version: versionTest(exprs),
-		comment: commentOf(rule.get(unix.NFTA_RULE_USERDATA)),
+		handle:    rule.number(unix.NFTA_RULE_HANDLE),
+		origin:    originOf(exprs, family),
+		omissible: omissibleTests(exprs, family),
+		comment:   commentOf(rule.get(unix.NFTA_RULE_USERDATA)),
 	}
 	r.unlistable = r.origin == xtables || r.origin == hybrid || slices.ContainsFunc(exprs, func(e expression) bool {
 		// nft cannot escape a quote, so the rest of the prefix would read as statements.

@@ -11,23 +11,27 @@ import (
 
 const handleMark = " # handle "
 
-// believableListing is nft's listing of the table, without the two things that it
-// prints unfaithfully. Comments come unescaped, so a quote in one ends it early;
+// believableListing is nft's listing of the table, without what it prints
+// unfaithfully. Omitted tests are put back. Comments come unescaped, so a quote in one ends it early;
 // these are tamed. Unlistable rules give way to one that keeps only their jump.
 func believableListing(listing string, k *kernelTable) string {
-	standIns := map[uint64]string{}
 	for _, rules := range k.rules {
 		for _, r := range rules {
 			if tame, exact := vocab.Quote(r.comment); !exact {
 				end := fmt.Sprintf("%s%d\n", handleMark, r.handle)
 				listing = strings.Replace(listing, `comment "`+r.comment+`"`+end, "comment "+tame+end, 1)
 			}
+		}
+	}
+	listing = withOmittedTests(listing, k)
+	standIns := map[uint64]string{}
+	for _, rules := range k.rules {
+		for _, r := range rules {
 			if r.unlistable {
 				standIns[r.handle] = standIn(r)
 			}
 		}
 	}
-	listing = withVersionTests(listing, k)
 	if len(standIns) == 0 {
 		return listing
 	}

@@ -1,0 +1,39 @@
+package host
+
+import (
+	"strings"
+	"testing"
+
+	"example.com/mirage-agent/internal/lab"
+)
+
+func TestOmittedTestsAreRead(t *testing.T) {
+	lab.Inside(t, func(l *lab.Lab) {
+		for _, c := range []struct{ family, rule, want string }{
+			{"inet", "meta nfproto ipv4 reject with tcp reset", "meta nfproto ipv4 meta l4proto tcp reject with tcp reset"},
+			{"netdev", "meta protocol ip6 reject with tcp reset", "meta protocol ip6 meta l4proto tcp reject with tcp reset"},
+			{"ip6", "ip6 nexthdr tcp tcp dport 22 accept", ""},
+			{"ip6", "ip6 nexthdr tcp tcp dport 22 jump { accept; }", "ip6 nexthdr tcp tcp dport 22 jump {"},
+			{"ip6", "log ip6 nexthdr tcp tcp dport 22 accept", "(unreadable rule"},
+			{"inet", "ether type ip ip saddr 10.0.0.1 drop", ""},
+			{"inet", "meta iiftype ether ip saddr 10.0.0.1 drop", "ether type ip ip saddr 10.0.0.1 drop"},
+			{"bridge", "ether type ip ip saddr 10.0.0.1 drop", ""},
+			// Nothing is left out of these.
+			{"ip6", "tcp dport 22 accept", ""},
+			{"inet", "ip6 nexthdr tcp tcp dport 22 accept", ""},
+			{"inet", "ip saddr 10.0.0.1 jump { ip daddr 10.0.0.2 accept; }", "ip saddr 10.0.0.1 jump {"},
+			{"inet", "log icmp type echo-request accept", ""},
+			{"inet", "ether saddr 02:00:00:00:00:01 ip saddr 10.0.0.1 accept", ""},
+			{"bridge", "icmp type echo-request accept", ""},
+			{"bridge", "ip saddr 10.0.0.1 drop", ""},
+		} {
+			nft(l, "flush ruleset\ntable "+c.family+" t { chain c { "+c.rule+"; }; }")
+			if c.want == "" {
+				c.want = c.rule
+			}
+			if got := mustRead(t).Ruleset.Tables[0].Chain("c").Rules[0].Text; !strings.HasPrefix(got, c.want) {
+				t.Errorf("%s: %q was read as %q, want %q", c.family, c.rule, got, c.want)
+			}
+		}
+	})
+}
