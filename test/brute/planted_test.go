@@ -58,7 +58,7 @@ func TestJudgeRefusesPlantedPlans(t *testing.T) {
 		"unequal plan":     {engine.Deleted, engine.Deleted, engine.Deleted, engine.Kept},
 		"overlapping plan": {engine.Kept, engine.Deleted, engine.Deleted, engine.Kept},
 	} {
-		chainPlan := &engine.ChainPlan{Form: engine.Disjoint}
+		chainPlan := &engine.ChainPlan{Form: engine.Disjoint, Policy: ruleset.Drop}
 		for _, fate := range fates {
 			chainPlan.Changes = append(chainPlan.Changes, engine.Change{Fate: fate})
 		}
