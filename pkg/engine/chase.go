@@ -18,8 +18,8 @@ const (
 	maxCuts     = 200
 )
 
-// satisfy is solve for a whole question.
-func (q *search) satisfy(box space.Box, conditions []condition) bool {
+// solveOrChase begins with solve, and chases if that meets many obstacles.
+func (q *search) solveOrChase(box space.Box, conditions []condition) bool {
 	blamed := len(q.blamed)
 	q.patience = chaseFrom
 	found := q.solve(box, conditions)
@@ -83,8 +83,8 @@ func (c *chase) largestAt(point, box space.Box) (largest *clause) {
 		if c.near.Find(run.indexFor(cond.kind), point, run.chain.firstEntry[run.from], run.chain.firstEntry[run.to], func(i int) bool {
 			entry := run.chain.entries[i]
 			c.steps++
-			if entry.reads&(c.written|run.ignoring) != 0 || entry.rule == run.skip || c.isGone(entry.rule) ||
-				cond.kind == passes && (entry.arm == nil || entry.arm.kind == ruleset.Jump || !c.heeds(entry.arm)) {
+			if entry.reads&(c.written|run.ignoring) != 0 || run.treatmentOf(entry) != followed || entry.rule == run.skip || c.isGone(entry.rule) ||
+				cond.kind == passes && (entry.arm == nil || entry.arm.kind == ruleset.Jump || !c.heeds(entry.arm)) || c.dodger.dodges(entry) {
 				return false
 			}
 			if share := box.Share(entry.box); share > most {

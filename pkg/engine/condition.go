@@ -29,7 +29,7 @@ const (
 
 	matchesOne // it is in one of the tests
 	undergoes  // the effect is applied to it
-	misses     // it sets off none of the rules
+	misses     // it sets off none of the rules, but for jumps that are not followed
 	passes     // it gets past the rules
 	outlives   // no rule decides it, though one may return it
 	returns    // it comes back from the chain
@@ -41,8 +41,8 @@ const (
 type stretch struct {
 	chain    *chain
 	from, to int
-	// skip is a rule to take as deleted.
-	skip *rule
+	// shortcuts is those of the walk that has missed the rules.
+	shortcuts
 	// ignoring, if set, leaves out every rule that reads these fields or writes
 	// any. What is left holds wherever on the path the condition stands.
 	ignoring fields

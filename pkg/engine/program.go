@@ -2,6 +2,7 @@ package engine
 
 import (
 	"slices"
+	"sync"
 
 	"example.com/mirage-agent/pkg/ruleset"
 	"example.com/mirage-agent/pkg/space"
@@ -72,6 +73,16 @@ type chain struct {
 	reads, writes, requeues fields
 	decides, accepts        bool
 	height                  int
+
+	// These are worked out on first use.
+	effects struct {
+		once sync.Once
+		some bool
+	}
+	ancestors struct {
+		once sync.Once
+		all  map[*chain]bool
+	}
 }
 
 // rule is a list of stages, each a test and then an effect, and last a choice

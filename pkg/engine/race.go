@@ -53,7 +53,10 @@ func (r *race) plausible(p path) bool {
 }
 
 // differs looks for a packet on the path to which the cursors give different outcomes.
-func (r *race) differs(a, b cursor, p path) bool {
+func (r *race) differs(a, b cursor, p path) bool { return r.goOn(a, b, p, false) }
+
+// goOn is differs for cursors of which one may just have come back from a chain.
+func (r *race) goOn(a, b cursor, p path, cameBack bool) bool {
 	if a.stopped() && b.stopped() {
 		return r.judge(a, b, p)
 	}
@@ -78,24 +81,28 @@ func (r *race) differs(a, b cursor, p path) bool {
 			moveA = a.chain.height >= b.chain.height
 		}
 	}
-	if moveA {
-		return r.move(a, limitA, b, p, func(next cursor, p path) bool { return r.differs(next, b, p) })
+	// Paths multiply with each chain that comes back, so drop the empty ones there.
+	if cameBack && !r.plausible(p) {
+		return false
 	}
-	return r.move(b, limitB, a, p, func(next cursor, p path) bool { return r.differs(a, next, p) })
+	if moveA {
+		return r.move(a, limitA, b, p, func(next cursor, p path) bool { return r.goOn(next, b, p, next.cameBackFrom(a)) })
+	}
+	return r.move(b, limitB, a, p, func(next cursor, p path) bool { return r.goOn(a, next, p, next.cameBackFrom(b)) })
 }
 
-func (r *race) move(at cursor, limit int, other cursor, p path, differs func(cursor, path) bool) bool {
+func (c cursor) cameBackFrom(at cursor) bool {
+	return c.stack.height() < at.stack.height() && len(at.chain.rules) > 0
+}
+
+func (r *race) move(at cursor, limit int, other cursor, p path, stop func(cursor, path) bool) bool {
 	var dull func(*arm) bool
 	if other.verdict != nil && other.verdict != toCaller && r.agreed == nil {
 		dull = other.verdict.sameVerdict
 	}
-	return r.advance(at, limit, p, dull, func(next cursor, q path) bool {
-		// Paths multiply with each chain that comes back, so drop the empty ones there.
-		if next.stack.height() < at.stack.height() && len(at.chain.rules) > 0 && !r.plausible(q) {
-			return false
-		}
-		return differs(next, q)
-	})
+	// An excuse needs to know every rule that the packet has met.
+	at.merges, at.mergesEffects = r.excuse == nil, other.verdict != nil
+	return r.advance(at, limit, p, dull, stop)
 }
 
 func (r *race) judge(a, b cursor, p path) bool {

@@ -98,11 +98,16 @@ func (q *search) matters(p *program, r *rule) bool {
 		// Only a real route's packet says which rules must go.
 		find = q.findRoute
 	}
-	return slices.ContainsFunc(r.entry(), func(c *clause) bool {
+	differs := func(c *clause) bool {
 		return find(p, r.chain, c.box, func(rt route) bool {
 			return (&race{search: q, route: rt, twins: oneProgram{}}).withAndWithout(c)
 		})
-	})
+	}
+	// Most rules matter to a packet that takes no detour, and such paths are few.
+	q.direct, q.detoured = true, false
+	found := slices.ContainsFunc(r.entry(), differs)
+	q.direct = false
+	return found || q.detoured && slices.ContainsFunc(r.entry(), differs)
 }
 
 // withAndWithout races the packets that match a clause against themselves without

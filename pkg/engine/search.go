@@ -49,6 +49,10 @@ type search struct {
 	blaming bool
 	blamed  []*arm
 
+	// direct has walks leave out the jumps that an unknown match may take, and
+	// detoured says that they have met one.
+	direct, detoured bool
+	dodger           dodger
 	// scratch holds the conditions of all levels of the recursion.
 	scratch  []condition
 	overhang []space.Term
@@ -70,6 +74,7 @@ func (q *search) begin(gone []bool) *search {
 	*q = search{
 		ctx: q.ctx, budget: q.budget, gone: gone, patience: math.MaxInt,
 		fired: q.fired[:0], blamed: q.blamed[:0], scratch: q.scratch[:0], overhang: q.overhang, slabs: q.slabs[:0], near: q.near,
+		dodger: q.dodger,
 	}
 	return q
 }

@@ -53,12 +53,15 @@ func (s *sieve) run(conditions []condition) bool {
 	}
 	s.slabs = s.q.slabs[:0]
 	s.narrowed = false
+	s.q.dodger.note(s.box)
 	for _, c := range conditions {
 		if !s.take(c) {
 			return false
 		}
 	}
-	return s.removeSlabs()
+	ok := s.removeSlabs()
+	s.q.dodger.note(s.box)
+	return ok
 }
 
 func (s *sieve) narrow(to space.Box) (ok bool) {
@@ -212,6 +215,7 @@ func (s *sieve) takeEffect(c condition) (ok bool) {
 	case e.writes&(s.live|s.dirty) != 0:
 		return s.keep(c, 0)
 	}
+	s.q.dodger.note(s.box)
 	s.box, ok = e.before(s.box)
 	s.narrowed, s.returned = true, nil
 	return ok
@@ -272,7 +276,9 @@ func (s *sieve) takeRules(c condition) bool {
 	looked := 0
 	blocks := func(i int) bool {
 		entry, r := entries[i], entries[i].rule
-		s.q.steps++
+		if s.q.steps++; s.q.dodger.dodges(entry) {
+			return false
+		}
 		// Rules that are passed over try the patience too, only less.
 		if looked++; looked%8 == 0 {
 			s.q.patience--
@@ -283,7 +289,7 @@ func (s *sieve) takeRules(c condition) bool {
 		case r == run.skip || s.q.isGone(r):
 			return false
 		case c.kind == misses:
-			return !s.takeObstacle(entry)
+			return !s.takeMissed(entry, run.treatmentOf(entry))
 		case r == last && (entry.arm == nil || r.writes != 0):
 			return false
 		}
@@ -303,6 +309,14 @@ func (s *sieve) takeRules(c condition) bool {
 		}
 	}
 	return true
+}
+
+// takeMissed takes one entry of a run that a walk has gone past.
+func (s *sieve) takeMissed(entry *clause, how treatment) bool {
+	if how == followed {
+		return s.takeObstacle(entry)
+	}
+	return how == repeated || !entry.arm.target.decides || s.takeJump(entry)
 }
 
 // steady reports whether a rule does the same wherever in its chain the packet meets it.

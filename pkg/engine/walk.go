@@ -15,8 +15,7 @@ type cursor struct {
 	stack     *frame
 	// policy applies when the stack runs out.
 	policy *arm
-	// skip is a rule to take as deleted.
-	skip *rule
+	shortcuts
 	// A cursor stops at an effect that is about to run, or at a verdict.
 	effect  *effect
 	verdict *arm
@@ -27,9 +26,11 @@ type frame struct {
 	jump  *rule
 	up    *frame
 	depth int
+	// merged says that the walk does not follow the jump back.
+	merged bool
 }
 
-func (f *frame) push(jump *rule) *frame { return &frame{jump, f, f.height() + 1} }
+func (f *frame) push(jump *rule) *frame { return &frame{jump: jump, up: f, depth: f.height() + 1} }
 
 func (f *frame) height() int {
 	if f == nil {
@@ -129,7 +130,7 @@ func (p path) missing(at cursor, to int) path {
 	if at.chain.firstEntry[at.pos] == at.chain.firstEntry[to] {
 		return p
 	}
-	return p.and(condition{kind: misses, stretch: &stretch{chain: at.chain, from: at.pos, to: to, skip: at.skip}})
+	return p.and(condition{kind: misses, stretch: &stretch{chain: at.chain, from: at.pos, to: to, shortcuts: at.shortcuts}})
 }
 
 func (p path) conditions() []condition {
@@ -147,11 +148,17 @@ func (q *search) advance(at cursor, limit int, p path, dull func(*arm) bool, sto
 	if !q.spend(1) {
 		return true
 	}
+	goOn := func(next cursor, p path) bool {
+		if next.stack.height() < at.stack.height() && at.stack.merged {
+			return false
+		}
+		return stop(remembering(at, next), p)
+	}
 	if at.step > 0 {
 		failing := p
 		for _, test := range at.chain.rules[at.pos].testsAt(at.step) {
 			if next, ok := p.matching(test); ok {
-				if stop(at.fire(test), next) {
+				if goOn(at.fire(test), next) {
 					return true
 				}
 				if test.box.Contains(p.box) {
@@ -160,11 +167,21 @@ func (q *search) advance(at cursor, limit int, p path, dull func(*arm) bool, sto
 				failing = failing.and(is(avoids, test))
 			}
 		}
-		return stop(at.nextRule(), failing)
+		return goOn(at.nextRule(), failing)
 	}
 	if at.pos == len(at.chain.rules) {
-		return stop(at.leave(), p)
+		return goOn(at.leave(), p)
 	}
+	fires := func(entry *clause, how treatment) bool {
+		next := at.fire(entry)
+		if how == merged {
+			next.stack.merged = true
+		}
+		matched, _ := p.missing(at, entry.rule.pos).matching(entry)
+		return goOn(next, matched)
+	}
+	// Jumps with unknown matches come last, or the first path would lead through them all.
+	var detours []*clause
 	stopped := false
 	ended := q.near.Find(at.chain.index, p.box, at.chain.firstEntry[at.pos], at.chain.firstEntry[limit], func(i int) bool {
 		entry := at.chain.entries[i]
@@ -172,16 +189,23 @@ func (q *search) advance(at cursor, limit int, p path, dull func(*arm) bool, sto
 		if entry.rule == at.skip || q.isGone(entry.rule) {
 			return false
 		}
-		if entry.arm == nil || dull == nil || !dull(entry.arm) {
-			next, _ := p.missing(at, entry.rule.pos).matching(entry)
-			stopped = stop(at.fire(entry), next)
+		certain := entry.box.Contains(p.box)
+		switch a := entry.arm; {
+		case at.treatmentOf(entry) == repeated:
+			return false
+		case a != nil && dull != nil && dull(a):
+		case !certain && a != nil && a.kind == ruleset.Jump && entry.reads&unknownFields != 0:
+			detours = append(detours, entry)
+		default:
+			stopped = fires(entry, followed)
 		}
-		return stopped || entry.box.Contains(p.box)
+		return stopped || certain
 	})
-	if ended {
-		return stopped
+	if !ended {
+		beyond := at
+		beyond.pos = limit
+		stopped = stop(beyond, p.missing(at, limit))
 	}
-	p = p.missing(at, limit)
-	at.pos = limit
-	return stop(at, p)
+	q.detoured = q.detoured || len(detours) > 0
+	return stopped || !q.direct && slices.ContainsFunc(detours, func(entry *clause) bool { return fires(entry, at.treatmentOf(entry)) })
 }
