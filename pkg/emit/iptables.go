@@ -121,13 +121,10 @@ func dump(tables []*ruleset.Table, plan engine.Plan) string {
 			fmt.Fprintf(&b, ":%s %s [0:0]\n", c.Name, policy)
 		}
 		for _, c := range t.Chains {
-			written := map[command]bool{}
+			remarked := map[command]bool{}
 			for _, rule := range keptRules(plan[c]) {
-				if written[commandOf(rule)] {
-					continue
-				}
-				written[commandOf(rule)] = true
-				if rule.Remark != "" {
+				if rule.Remark != "" && !remarked[commandOf(rule)] {
+					remarked[commandOf(rule)] = true
 					fmt.Fprintln(&b, strings.Join(spell.Remark(rule.Remark), "\n"))
 				}
 				fmt.Fprintln(&b, strings.TrimSpace("-A "+c.Name+ruleOptions(rule.Text)))

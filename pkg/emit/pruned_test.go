@@ -48,6 +48,16 @@ func TestPrunedWithShiftedInsert(t *testing.T) {
 	}
 }
 
+func TestDumpHasEachAddressOfAList(t *testing.T) {
+	const block = "-s 192.0.2.1 -j DROP"
+	got := corrected(t, prunedIptables, file(filter(
+		allowLAN, "-A INPUT -s 10.0.0.1 -j DROP", "-A INPUT -s 192.0.2.0/25,198.51.100.1 -j ACCEPT", "-I INPUT 3 "+block)))
+	want := filter(allowLAN, "-A INPUT "+block, "-A INPUT -s 192.0.2.0/25 -j ACCEPT", "-A INPUT -s 198.51.100.1 -j ACCEPT")
+	if diff := cmp.Diff(want, got.Text); diff != "" {
+		t.Error(diff)
+	}
+}
+
 func TestPrunedWithIncludes(t *testing.T) {
 	dir := t.TempDir()
 	if err := os.WriteFile(filepath.Join(dir, "lan.nft"), []byte("ip saddr 10.0.0.0/8 accept\n"), 0o600); err != nil {
