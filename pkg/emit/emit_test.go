@@ -197,6 +197,26 @@ func TestIPv6FragmentsAreMentioned(t *testing.T) {
 	}
 }
 
+func TestAuthenticationHeadersAreMentioned(t *testing.T) {
+	const dns = "-A INPUT -p udp --dport 53 -j ACCEPT"
+	for _, c := range []struct {
+		backend  ruleset.Backend
+		rule     string
+		remarked bool
+		warnings int
+	}{
+		{ruleset.IptablesLegacy, dns, true, 1},
+		{ruleset.Iptables, dns, true, 0},
+		{ruleset.IptablesNft, dns, false, 0},
+		{ruleset.IptablesLegacy, "-A INPUT -i lo -j ACCEPT", false, 0},
+	} {
+		got := corrected(t, Options{}, parse.Input{Name: "in", Backend: c.backend, Family: ruleset.IP6, Data: []byte(filter(c.rule))})
+		if strings.Contains(got.Text, "IPsec Authentication") != c.remarked || len(got.Warnings) != c.warnings {
+			t.Errorf("%s: warnings %v\n%s", c.backend, got.Warnings, got.Text)
+		}
+	}
+}
+
 func TestTrackingStaysOn(t *testing.T) {
 	for _, rule := range []string{
 		"-A FORWARD -m state --state NEW,INVALID,RELATED,UNTRACKED,ESTABLISHED -s 10.0.0.1 -j DROP",

@@ -92,8 +92,28 @@ func (j *job) acceptScript(ctx context.Context, s *script, parsed *ruleset.Rules
 	}
 	if err == nil {
 		j.Text = s.text.String()
+		for _, t := range s.tables {
+			if t.Backend == ruleset.IptablesLegacy && looksPastAH(t.Table) {
+				j.warn(t.Pos, "table %s: nft, unlike ip6tables-legacy, does not look for the protocol and ports behind an "+
+					"IPsec Authentication Header, so packets with one may fare otherwise", t.Name)
+			}
+		}
 	}
 	return err
+}
+
+// looksPastAH reports whether a table tests the protocol of IPv6 packets, and may be legacy's.
+func looksPastAH(t *ruleset.Table) bool {
+	if t.Family != ruleset.IP6 || t.Backend != ruleset.IptablesLegacy && t.Backend != ruleset.Iptables {
+		return false
+	}
+	testsProtocol := func(step ruleset.Step) bool {
+		match, _ := step.(ruleset.Match)
+		return slices.ContainsFunc(match.Region, func(b space.Box) bool { return b.Confines(ruleset.Proto) })
+	}
+	return slices.ContainsFunc(t.Chains, func(c *ruleset.Chain) bool {
+		return slices.ContainsFunc(c.Rules, func(r *ruleset.Rule) bool { return slices.ContainsFunc(r.Steps, testsProtocol) })
+	})
 }
 
 // restoreNames undoes the renaming of chains, since the proof pairs them by name.

@@ -93,6 +93,10 @@ func (s *script) table(t *renderedTable, name string) error {
 		s.remark(0, "Like those of ip6tables-nft, these port and ICMP tests may read the data of a")
 		s.remark(0, "later IPv6 fragment on some kernels. The proof grants the input the same.")
 	}
+	if looksPastAH(t.Table) {
+		s.remark(0, "ip6tables-legacy looks for the protocol and ports behind an IPsec Authentication")
+		s.remark(0, "Header, and nft does not. Packets with that header are outside the proof.")
+	}
 	// Deleting a table that does not exist would fail, so it is declared first.
 	id := fmt.Sprintf("table %s %s", t.Family, name)
 	s.line(0, id)
