@@ -63,7 +63,7 @@ func (f *compareFlags) run(cmd *cobra.Command, args []string) error {
 	}
 	comparison := report.NewComparison(result, err == nil)
 	for _, name := range redeclared(sides[0], sides[1]) {
-		comparison.Doubt(name + " is declared otherwise, and what that changes is not modelled")
+		comparison.Doubt(name + " is declared otherwise or has moved, and what that changes is not modelled")
 	}
 	if f.family == "" && !comparison.Equal {
 		comparison.Notes = append(comparison.Notes, coverageNotes(args, sides)...)

@@ -99,6 +99,12 @@ func TestCompareVerdicts(t *testing.T) {
 		},
 		"a named quota": {table("ip t", declared, quota), table("ip t", strings.Replace(declared, "1", "2", 1), quota), 3, "quota q is declared otherwise"},
 		"a dynamic set": {table("ip t", dynamic, banning), table("ip t", strings.Replace(dynamic, ".1", ".2", 1), banning), 3, "set s is declared otherwise"},
+		"a namesake of a dynamic set": {
+			table("ip a", dynamic, banning) + table("ip b", dynamic, hooked("input", "1")),
+			table("ip a", dynamic, hooked("input", "0", "tcp dport 23 add @s { ip saddr }")) +
+				table("ip b", dynamic, hooked("input", "-1", "ip saddr @s drop")),
+			3, "set s is declared otherwise",
+		},
 		"on a device": {
 			table("netdev t", hooked("ingress device eth5", "0")), table("netdev t", hooked("ingress device eth5", "0", "ip saddr 10.0.0.1 drop")),
 			1, "newly refused at netdev ingress eth5",

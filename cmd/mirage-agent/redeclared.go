@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"maps"
 	"regexp"
 	"slices"
@@ -22,52 +23,62 @@ func redeclared(before, after *ruleset.Ruleset) (names []string) {
 }
 
 var (
-	setReference = regexp.MustCompile(`@([\w./-]+)`)
+	reference = regexp.MustCompile(`@([\w./-]+)|\bname "?([\w./-]+)`)
 	// incidental is what a listing adds to a declaration, and its punctuation.
 	incidental = regexp.MustCompile(`comment "[^"]*"|\b(packets \d+ bytes \d+|used \d+ \w+|expires \w+|size 65535|burst 5 packets)\b|[;,]`)
 )
 
-// unmodelled gives the texts of such declarations, by their kind and name.
+// unmodelled gives the texts of such declarations, by their kind and name. Namesakes in
+// several tables are different things, so there the texts also say which rules use which.
 func unmodelled(rs *ruleset.Ruleset) map[string][]string {
-	texts := map[string][]string{}
+	texts, users := map[string][]string{}, map[string][]string{}
 	for _, t := range rs.Tables {
-		opaque := opaqueSets(t)
+		uses := opaqueUses(t)
 		for _, d := range t.Declarations {
-			if d.Name == "" || d.Kind == "counter" || (d.Kind == "set" || d.Kind == "map") && !opaque[d.Name] {
+			if d.Name == "" || d.Kind == "counter" || (d.Kind == "set" || d.Kind == "map") && uses[d.Name] == nil {
 				continue
 			}
 			name := d.Kind + " " + d.Name
 			texts[name] = append(texts[name], strings.Join(strings.Fields(incidental.ReplaceAllString(d.Nft, " ")), " "))
-			slices.Sort(texts[name])
-			texts[name] = slices.Compact(texts[name])
+			users[name] = append(users[name], fmt.Sprintf("%s %q", t.Family, slices.Sorted(slices.Values(uses[d.Name]))))
 		}
+	}
+	for name := range texts {
+		if len(texts[name]) > 1 {
+			texts[name] = append(texts[name], users[name]...)
+		}
+		slices.Sort(texts[name])
 	}
 	return texts
 }
 
-// opaqueSets is the sets and maps that some rule uses without the model knowing their contents.
-func opaqueSets(t *ruleset.Table) map[string]bool {
-	names := map[string]bool{}
-	note := func(text string) {
-		for _, match := range setReference.FindAllStringSubmatch(text, -1) {
-			names[match[1]] = true
+// opaqueUses lists, by name, the uses of sets, maps and objects whose contents the model does not know.
+func opaqueUses(t *ruleset.Table) map[string][]string {
+	uses := map[string][]string{}
+	note := func(text, key string) {
+		names := map[string]bool{}
+		for _, match := range reference.FindAllStringSubmatch(text+" "+key, -1) {
+			names[match[1]+match[2]] = true
+		}
+		for name := range names {
+			uses[name] = append(uses[name], key)
 		}
 	}
 	for _, c := range t.Chains {
 		for _, r := range c.Rules {
-			note(r.Verdict.Nft)
+			note(r.Verdict.Nft, r.Verdict.Key)
 			for _, step := range r.Steps {
 				switch s := step.(type) {
 				case ruleset.Opaque:
-					note(s.Nft + " " + s.Key)
+					note(s.Nft, s.Key)
 				case ruleset.Effect:
-					note(s.Nft + " " + s.Key)
+					note(s.Nft, s.Key)
 				}
 			}
 			if r.Map != nil && !r.Exact() {
-				names[r.Map.Name] = true
+				uses[r.Map.Name] = append(uses[r.Map.Name], r.Map.Key)
 			}
 		}
 	}
-	return names
+	return uses
 }
