@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"example.com/mirage-agent/internal/vocab"
 	"example.com/mirage-agent/pkg/ruleset"
 )
 
@@ -17,6 +18,9 @@ func (p *Parser) prose() {
 	const longestProse = 4096
 	if s.live || strings.HasSuffix(text, "{") || len(text) > longestProse {
 		s.fail(start, "unknown command: %s", excerpt(text))
+	}
+	if vocab.IsTemplate(text) {
+		s.fail(start, "%s belongs to a template; give the file that it makes", excerpt(text))
 	}
 	words := strings.Fields(text)
 	for i := 1; i < len(words); i++ {

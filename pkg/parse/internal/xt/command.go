@@ -63,7 +63,11 @@ func (p *Parser) runCommand(b *block, t *table, c command) error {
 		t = p.editedTable(b, a.table)
 	}
 	if !strings.ContainsRune("AIRDC", rune(a.command)) {
-		return p.editChains(t, pos)
+		// A script may make, empty or delete a chain just in case.
+		if err := p.editChains(t, pos); err != nil && (c.rewritten == nil || !c.rewritten.mayFail || !a.inVain(t)) {
+			return err
+		}
+		return nil
 	}
 	target, err := t.find(a.chain, pos)
 	if err != nil {
@@ -79,6 +83,14 @@ func (p *Parser) runCommand(b *block, t *table, c command) error {
 	return p.editRules(target, rules)
 }
 
+// inVain reports whether a command makes a chain that exists, or empties or deletes one that does not.
+func (a *arguments) inVain(t *table) bool {
+	if t.byName[a.chain] != nil {
+		return a.command == 'N'
+	}
+	return a.chain != "" && (a.command == 'F' || a.command == 'X')
+}
+
 // buildRules makes a rule for each pair of the addresses in -s and -d, as
 // iptables does. They share Start and End, and each Text names its own pair.
 func (p *Parser) buildRules(b *block, t *table, c command, fault error) ([]*ruleset.Rule, error) {
@@ -87,8 +99,10 @@ func (p *Parser) buildRules(b *block, t *table, c command, fault error) ([]*rule
 	if p.lexer.remark == "" && !strings.HasSuffix(line, "#") {
 		last.end = len(line)
 	}
-	program := ""
-	if b.kind == shellBlock {
+	program, end := "", c.args+last.end
+	if c.rewritten != nil {
+		program, end = c.rewritten.program, c.rewritten.end
+	} else if b.kind == shellBlock {
 		program = b.src.Text[c.start:c.args]
 	}
 	if p.rules += (strings.Count(a.src.value(), ",") + 1) * (strings.Count(a.dst.value(), ",") + 1); p.rules > p.maxRules {
@@ -98,7 +112,7 @@ func (p *Parser) buildRules(b *block, t *table, c command, fault error) ([]*rule
 	rules := p.builder.rules[:0]
 	for src := range strings.SplitSeq(a.src.value(), ",") {
 		for dst := range strings.SplitSeq(a.dst.value(), ",") {
-			rule := &ruleset.Rule{Pos: b.src.pos(c.line), Start: c.start, End: c.args + last.end, Counts: true,
+			rule := &ruleset.Rule{Pos: b.src.pos(c.line), Start: c.start, End: end, Counts: true,
 				Text: program + a.narrow(line[:last.end], src, dst), Remark: remark}
 			err := fault
 			if err == nil {

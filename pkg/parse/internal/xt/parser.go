@@ -58,7 +58,7 @@ func NewParser(maxRules int) *Parser {
 
 // Parse takes one more text.
 func (p *Parser) Parse(src Source) error {
-	s := splitter{p: p, src: &src}
+	s := splitter{p: p, src: &src, shell: newShell()}
 	if err := s.split(); err != nil {
 		return err
 	}

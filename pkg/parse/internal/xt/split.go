@@ -2,7 +2,11 @@ package xt
 
 import (
 	"errors"
+	"fmt"
 	"strings"
+
+	"example.com/mirage-agent/internal/vocab"
+	"example.com/mirage-agent/pkg/ruleset"
 )
 
 // block is a run of commands for one family and backend: a table from its *name
@@ -31,9 +35,15 @@ type command struct {
 	// The comments above it begin at remark. Its text begins at start, and its
 	// arguments, after any counters or program, at args.
 	remark, start, args, end int
+	rewritten                *rewritten
 }
 
-func (b *block) arguments(c command) string { return b.src.Text[c.args:c.end] }
+func (b *block) arguments(c command) string {
+	if c.rewritten != nil {
+		return c.rewritten.args
+	}
+	return b.src.Text[c.args:c.end]
+}
 
 const maxAsides = 5000
 
@@ -54,6 +64,7 @@ type splitter struct {
 	lastProse int
 	// asides counts the lines of prose, headers and prompts, which are slow to read.
 	asides int
+	shell  shell
 }
 
 func (s *splitter) inTable() bool { return s.open != nil && s.open.kind == restoreBlock }
@@ -137,21 +148,62 @@ func (s *splitter) statement(line string, start int) error {
 	}
 	if o, ok := prompt(line); ok {
 		s.origin, s.open = o, nil
-	} else if o, args, ok := cutProgram(line); ok {
+		return s.prose(line)
+	}
+	return s.scriptLine(s.newCommand(line, line, start))
+}
+
+// scriptLine reads a line as a shell would.
+func (s *splitter) scriptLine(c command) error {
+	for s.more() && c.end-c.start <= maxLine && strings.HasSuffix(s.src.Text[c.start:c.end], `\`) {
+		s.extend(&c)
+	}
+	line := s.src.Text[c.start:c.end]
+	text, end, mayFail := s.shell.rewrite(line)
+	if s.shell.grown > maxGrowth {
+		return fmt.Errorf("variables expand to more than %d MiB", maxGrowth>>20)
+	}
+	if o, args, ok := cutProgram(text); ok {
 		if s.open == nil || s.open.kind != shellBlock || s.open.origin != o {
 			s.begin(shellBlock, o)
 		}
-		return s.add(line, args, start)
-	} else if rest := cutIpset(line); s.p.sets.isCommand(rest) {
+		if text == line {
+			c.args = c.end - len(args)
+		} else {
+			c.rewritten = &rewritten{text[:len(text)-len(args)], args, c.start + end, mayFail}
+		}
+		return s.record(c)
+	}
+	if rest := cutIpset(text); s.p.sets.isCommand(rest) {
+		if err := s.shell.admit(listingBlock); err != nil {
+			return err
+		}
 		return s.p.sets.run(rest, &s.p.lexer)
+	}
+	if s.shell.assign(line) {
+		s.asides++
+		return nil
 	}
 	return s.prose(line)
 }
 
+func unreadable(line string) string {
+	return excerpt(line) + " may hold or govern a rule, but cannot be read; give the plain output of iptables-save"
+}
+
 func (s *splitter) prose(line string) error {
 	s.asides++
-	if ruleLike.MatchString(colourCode.ReplaceAllString(Plain(line), "")) {
-		return errors.New(excerpt(line) + " may hold or govern a rule, but cannot be read; give the plain output of iptables-save")
+	if ruleLike.MatchString(colourCode.ReplaceAllString(Plain(line), "")) || vocab.IsTemplate(line) {
+		return errors.New(unreadable(line))
+	}
+	if err := s.shell.skip(aside{s.line, line[:min(len(line), maxLine)]}); err != nil {
+		return err
+	}
+	if s.shell.document.line == s.line {
+		// The program or file that gets a here-document tells the family of the dump in it.
+		if s.origin = (origin{}); ipv6FileName.MatchString(line) {
+			s.origin.family = ruleset.IP6
+		}
 	}
 	if s.lastProse == 0 || s.lastProse != s.line-1 {
 		s.p.warnf(s.src.pos(s.line), "skipped text that is no part of a ruleset, beginning with %s", excerpt(line))
@@ -197,17 +249,36 @@ func (s *splitter) continueListing(first, line string) {
 	}
 }
 
-// add records a command, of which args is the end.
-func (s *splitter) add(line, args string, start int) error {
+// newCommand is the current line, of which args is the end.
+func (s *splitter) newCommand(line, args string, start int) command {
 	c := command{line: s.line, remark: start, start: start, args: start + len(line) - len(args), end: start + len(line)}
 	if s.remark >= 0 {
 		c.remark = s.remark
 	}
+	return c
+}
+
+// extend adds the next line to a command.
+func (s *splitter) extend(c *command) {
+	next, at := s.advance()
+	c.end = at + len(next)
+}
+
+func (s *splitter) add(line, args string, start int) error {
+	c := s.newCommand(line, args, start)
 	for s.more() && c.end-c.start <= maxLine && s.continues(s.open.arguments(c)) {
-		next, at := s.advance()
-		c.end = at + len(next)
+		s.extend(&c)
+	}
+	return s.record(c)
+}
+
+func (s *splitter) record(c command) error {
+	if err := s.shell.admit(s.open.kind); err != nil {
+		return err
 	}
 	s.open.commands = append(s.open.commands, c)
+	args := s.open.arguments(c)
+	s.shell.hasRules = s.shell.hasRules || s.open.kind == shellBlock && addsRule.MatchString(args)
 	if first, _ := cutWord(args); first == "-A" || first == "-I" {
 		return s.count(&s.p.listedRules, addressPairs(args))
 	}
@@ -230,11 +301,11 @@ func addressPairs(args string) int {
 // continues reports whether a command goes on in the next line. In live output
 // that is a newline in a comment; iptables-restore would not take it from a file.
 func (s *splitter) continues(args string) bool {
-	if s.src.Live && strings.Contains(args, `"`) {
-		_, err := s.p.lexer.split(args, false)
-		return errors.Is(err, errOpenQuote)
+	if !s.src.Live || !strings.Contains(args, `"`) {
+		return false
 	}
-	return s.open.kind == shellBlock && strings.HasSuffix(args, `\`)
+	_, err := s.p.lexer.split(args, false)
+	return errors.Is(err, errOpenQuote)
 }
 
 // count refuses a huge text before any rule is built.
