@@ -39,6 +39,7 @@ const typedForms = `*filter
 -A INPUT -j CONNMARK --restore-mark
 -A INPUT -m dscp --dscp-class AF21 -m pkttype --pkt-type bcast -m addrtype --dst-type local -j NFLOG
 -A INPUT -m mac --mac-source 2:0:0:0:0:A -m iprange --src-range 10.0.0.1
+-A INPUT -p tcp --dport 053 -m limit --limit 010/s --limit-burst 010 -j REJECT --reject-with icmp-p
 -P FORWARD DROP
 COMMIT
 `
@@ -174,6 +175,8 @@ var translations = []struct{ args, nft string }{
 	{"-m conntrack ! --ctreplsrcport 53 --ctproto udp", "ct original protocol 17 ct reply proto-src != 53"},
 	{"-m conntrack --ctreplsrcport 53", ""},
 	{"-m pkttype --pkt-type otherhost", "meta pkttype other"},
+	{"-m conntrack --ctorigdst 10.1", ""},
+	{"-p udp --dport 053", ""},
 	{"-m conntrack ! --ctrepldst 10.0.0.0/8 --ctdir REPLY", "ct reply ip daddr != 10.0.0.0/8 ct direction reply"},
 	{"-m conntrack --ctstatus ASSURED,EXPECTED", "ct status expected,assured"},
 	{"-m conntrack ! --ctstatus ASSURED,SEEN_REPLY", "ct status & (seen-reply | assured) == 0"},

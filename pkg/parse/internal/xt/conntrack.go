@@ -97,13 +97,14 @@ func (b *builder) spellConntrack(u *use, o option) string {
 			return fmt.Sprintf("ct original protocol %s%d", o.operator(), proto)
 		}
 	case "ctorigsrc", "ctorigdst", "ctreplsrc", "ctrepldst":
-		if n, ok := parseNetwork(o.value()); ok && n.addr.Is6() == b.ipv6() {
+		// Unlike -s and -d, these take 10.1 for 10.0.0.1.
+		if n, ok := parseNetwork(o.value()); ok && n.addr.Is6() == b.ipv6() && (b.ipv6() || strings.HasPrefix(o.value()+"/", n.addr.String()+"/")) {
 			return fmt.Sprintf("ct %s %s %s %s", direction, b.table.Family, s.nft, n.spell(o.negated))
 		}
 	case "ctorigsrcport", "ctorigdstport", "ctreplsrcport", "ctrepldstport":
 		// nft reads a port only after a protocol that has ports.
 		typed := protoOK && !ctProto.negated && (proto == ruleset.ProtoTCP || proto == ruleset.ProtoUDP)
-		if lo, hi, ok := bounds(o.value(), ":", maxPort, port); ok && lo <= hi && typed {
+		if lo, hi, ok := bounds(o.value(), ":", maxPort, port); ok && lo <= hi && typed && !isPadded(o.value()) {
 			return fmt.Sprintf("ct %s proto-%s %s%s", direction, end, o.operator(), spellBounds(lo, hi))
 		}
 	case "ctdir":

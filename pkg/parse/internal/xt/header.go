@@ -123,7 +123,7 @@ func (b *builder) address(o option, value string, s *side) {
 	n, ok := parseNetwork(value)
 	host, mask, _ := strings.Cut(value, "/")
 	switch run, scattered := n.blocks(); {
-	case mask == "0" && (!ok || host == "0"):
+	case mask == "0" && (!ok || host == "0" || n.addr.IsUnspecified()):
 		b.constant(!o.negated)
 	case ok && n.addr.Is6() != b.ipv6():
 		b.failf("-%s: %s is no address of the %s family, to which this table belongs", o.name, value, b.table.Family)

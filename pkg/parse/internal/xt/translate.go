@@ -17,7 +17,7 @@ func limit(b *builder, u *use) {
 	lengths := []uint64{ticks, 60 * ticks, 3600 * ticks, 86400 * ticks}
 
 	first, unit, hasUnit := strings.Cut(u.valueOr("limit", "3/hour"), "/")
-	rate, rateOK := number32(first)
+	rate, rateOK := number32(strings.TrimLeft(first, "0")) // decimal, unlike the burst
 	burst, burstOK := number32(u.valueOr("limit-burst", "5"))
 	i := 0
 	if hasUnit {

@@ -100,6 +100,9 @@ func (b *builder) transportOption(o option) bool {
 	)
 	switch o.name {
 	case "sport", "dport":
+		if (b.proto == ruleset.ProtoUDP || b.proto == protoDCCP) && isPadded(o.value()) {
+			return false
+		}
 		lo, hi, ok := bounds(o.value(), ":", maxPort, port)
 		if !ok || hi < lo && b.proto == ruleset.ProtoTCP {
 			if blanked(o.value()) {

@@ -42,6 +42,13 @@ func number(s string, bits int) (uint64, bool) {
 	return n, err == nil
 }
 
+// isPadded reports whether a port or range has a leading zero. Some extensions read that as
+// octal or as decimal, depending on the version of iptables.
+func isPadded(ports string) bool {
+	first, second, _ := strings.Cut(ports, ":")
+	return len(first) > 1 && first[0] == '0' || len(second) > 1 && second[0] == '0'
+}
+
 func number32(s string) (uint64, bool) { return number(s, 32) }
 
 func port(s string) (uint64, bool) {

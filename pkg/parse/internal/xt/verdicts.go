@@ -10,12 +10,13 @@ import (
 // rejection is an answer of REJECT: its name and alias, and its name in nft.
 type rejection struct{ name, alias, nft string }
 
+// They stand in the order in which iptables tries an abbreviation.
 var (
 	rejections4 = []rejection{
 		{"icmp-net-unreachable", "net-unreach", "icmp type net-unreachable"},
 		{"icmp-host-unreachable", "host-unreach", "icmp type host-unreachable"},
-		{"icmp-port-unreachable", "port-unreach", "icmp type port-unreachable"},
 		{"icmp-proto-unreachable", "proto-unreach", "icmp type prot-unreachable"},
+		{"icmp-port-unreachable", "port-unreach", "icmp type port-unreachable"},
 		{"icmp-net-prohibited", "net-prohib", "icmp type net-prohibited"},
 		{"icmp-host-prohibited", "host-prohib", "icmp type host-prohibited"},
 		{"tcp-reset", "tcp-rst", "tcp reset"},
