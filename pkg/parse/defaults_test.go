@@ -14,7 +14,8 @@ func TestSavedDefaultsKeepAnEffectsKey(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		return rs.Tables[0].Chain("INPUT").Rules[0].Steps[0].(ruleset.Effect).Key
+		steps := rs.Tables[0].Chain("INPUT").Rules[0].Steps
+		return steps[len(steps)-1].(ruleset.Effect).Key
 	}
 	for _, c := range []struct {
 		typed, saved string
@@ -23,6 +24,9 @@ func TestSavedDefaultsKeepAnEffectsKey(t *testing.T) {
 		{"-m recent --hitcount 4 --update --seconds 60", "-m recent --update --seconds 60 --hitcount 4 --name DEFAULT --mask 255.255.255.255 --rsource", true},
 		{"-m recent --set", "-m recent --set --name ssh --mask 255.255.255.255 --rsource", false},
 		{"-m recent --set", "-m recent --set --name DEFAULT --mask 255.255.255.0 --rsource", false},
+		{"-m connlimit --connlimit-above 5", "-m connlimit --connlimit-upto 5 --connlimit-mask 32", false},
+		{"-s ::1 -m connlimit --connlimit-above 5", "-s ::1 -m connlimit --connlimit-above 5 --connlimit-mask 32", false},
+		{"-m hashlimit --hashlimit-name a --hashlimit 5/m", "-m hashlimit --hashlimit-name a --hashlimit 5", false},
 		{"-m recent --set --rdest --rsource", "-m recent --set --rdest", false},
 	} {
 		if same := keyOf(c.typed) == keyOf(c.saved); same != c.same {

@@ -40,6 +40,11 @@ const typedForms = `*filter
 -A INPUT -m dscp --dscp-class AF21 -m pkttype --pkt-type bcast -m addrtype --dst-type local -j NFLOG
 -A INPUT -m mac --mac-source 2:0:0:0:0:A -m iprange --src-range 10.0.0.1
 -A INPUT -p tcp --dport 053 -m limit --limit 010/s --limit-burst 010 -j REJECT --reject-with icmp-p
+-A INPUT -m connlimit --connlimit-above 5 -m connlimit ! --connlimit-above 9 --connlimit-mask 24
+-A INPUT -m hashlimit --hashlimit-name a --hashlimit 5/second -m hashlimit --hashlimit-above 7/m --hashlimit-name b
+-A INPUT -m statistic --mode random --probability 0.1 -m statistic --every 3 --packet 0 --mode nth
+-A INPUT -j CONNMARK --save-mark --mask 255
+-A INPUT -j CONNMARK --restore-mark --nfmask 0xff
 -P FORWARD DROP
 COMMIT
 `

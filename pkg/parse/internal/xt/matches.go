@@ -1,6 +1,9 @@
 package xt
 
 import (
+	"cmp"
+	"math"
+	"strconv"
 	"strings"
 
 	"example.com/mirage-agent/pkg/ruleset"
@@ -96,7 +99,7 @@ var matches = map[string]*extension{
 
 	"limit":     define("limit= limit-burst=", limit),
 	"connlabel": define("!label= set", unknownMatch).tracking(),
-	"connlimit": define("!connlimit-upto= !connlimit-above= connlimit-mask= connlimit-saddr connlimit-daddr", stateful).tracking().
+	"connlimit": define("!connlimit-upto= !connlimit-above= connlimit-mask= connlimit-saddr connlimit-daddr", connLimit).tracking().
 		defaulting("connlimit-saddr=", [2]string{"connlimit-saddr", "connlimit-daddr"}),
 	"hashlimit": define(`!hashlimit-upto|hashlimit= !hashlimit-above= hashlimit-burst= hashlimit-mode= hashlimit-srcmask=
 		hashlimit-dstmask= hashlimit-name= hashlimit-htable-size= hashlimit-htable-max= hashlimit-htable-expire=
@@ -105,7 +108,7 @@ var matches = map[string]*extension{
 	"quota":  define("!quota=", stateful),
 	"recent": define("!set !rcheck !update !remove seconds= reap hitcount= rttl name= rsource rdest mask=", recent).
 		defaulting("name=DEFAULT rsource= mask=255.255.255.255 mask=ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff", [2]string{"rsource", "rdest"}),
-	"statistic": define("mode= !probability= !every= packet=", stateful),
+	"statistic": define("mode= !probability= !every= packet=", statistic).defaulting("packet=0"),
 }
 
 func (b *builder) match(u *use) {
@@ -129,8 +132,33 @@ func pure(b *builder, u *use) { b.opaque(u, "") }
 
 func stateful(b *builder, u *use) { b.effect(u, "", ruleset.Effect{Stateful: true}) }
 
+func connLimit(b *builder, u *use) {
+	for i, o := range u.options {
+		if opposite := map[string]string{"connlimit-upto": "connlimit-above", "connlimit-above": "connlimit-upto"}[o.name]; o.negated {
+			u.options[i] = option{name: opposite, values: o.values}
+		}
+	}
+	field, _ := source.addr(b.ipv6())
+	u.respell("connlimit-mask", u.valueOr("connlimit-mask", strconv.Itoa(field.Width())))
+	stateful(b, u)
+}
+
+// statistic keeps a probability in 31 bits.
+func statistic(b *builder, u *use) {
+	if p, err := strconv.ParseFloat(u.valueOr("probability", ""), 64); err == nil {
+		u.respell("probability", strconv.FormatFloat(math.Round(p*(1<<31))/(1<<31), 'f', 11, 64))
+	}
+	stateful(b, u)
+}
+
 // hashLimit has one table, and one rate, for each name in a family.
 func hashLimit(b *builder, u *use) {
+	for _, name := range []string{"hashlimit-upto", "hashlimit-above"} {
+		rate, unit, _ := strings.Cut(u.valueOr(name, ""), "/")
+		if i := pick(cmp.Or(unit, "second"), "second", "minute", "hour", "day"); i >= 0 && only(rate, digits) {
+			u.respell(name, rate+[]string{"/sec", "/min", "/hour", "/day"}[i])
+		}
+	}
 	b.share(string(b.table.Family)+" hashlimit "+u.valueOr("hashlimit-name", ""), u.key())
 	stateful(b, u)
 }

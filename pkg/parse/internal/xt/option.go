@@ -108,6 +108,17 @@ func (u *use) valueOr(name, otherwise string) string {
 	return otherwise
 }
 
+// respell gives an option a value in the one form that keys use.
+func (u *use) respell(name, value string) {
+	o := option{name: name, values: []word{{text: value}}}
+	if i := slices.IndexFunc(u.options, func(o option) bool { return o.name == name }); i >= 0 {
+		o.negated = u.options[i].negated
+		u.options[i] = o
+	} else {
+		u.options = append(u.options, o)
+	}
+}
+
 // part is u with one option alone.
 func (u *use) part(o option) *use {
 	return &use{name: u.name, target: u.target, options: []option{o}}

@@ -197,13 +197,13 @@ func connMark(b *builder, u *use) {
 		return
 	}
 	both := u.valueOr("mask", "0xffffffff")
-	read, readOK := number32(u.valueOr("nfmask", both))
-	cleared, clearedOK := number32(u.valueOr("ctmask", both))
-	field, text := ruleset.ConnMark, "ct mark set meta mark"
+	nfmask, nfOK := number32(u.valueOr("nfmask", both))
+	ctmask, ctOK := number32(u.valueOr("ctmask", both))
+	action, field, text, read, cleared := "save-mark", ruleset.ConnMark, "ct mark set meta mark", nfmask, ctmask
 	if u.has("restore-mark") {
-		field, text, read, cleared = ruleset.Mark, "meta mark set ct mark", cleared, read
+		action, field, text, read, cleared = "restore-mark", ruleset.Mark, "meta mark set ct mark", ctmask, nfmask
 	}
-	if !readOK || !clearedOK || read|cleared == 0 || u.has("left-shift-mark") || u.has("right-shift-mark") {
+	if !nfOK || !ctOK || read|cleared == 0 || u.has("left-shift-mark") || u.has("right-shift-mark") {
 		b.effect(u, "", writes(field))
 		return
 	}
@@ -211,8 +211,11 @@ func connMark(b *builder, u *use) {
 	if read != all {
 		text += fmt.Sprintf(" & %#x", read)
 	}
+	saved := u.part(u.option(action))
+	saved.respell("nfmask", fmt.Sprintf("%#x", nfmask))
+	saved.respell("ctmask", fmt.Sprintf("%#x", ctmask))
 	// nft cannot mix the bits of two marks.
-	b.effect(u, onlyIf(cleared == all, text), writes(ruleset.Masked(field, uint32(read|cleared))))
+	b.effect(saved, onlyIf(cleared == all, text), writes(ruleset.Masked(field, uint32(read|cleared))))
 }
 
 // conntrackTemplate is CT and NOTRACK. Neither touches a packet that has a
