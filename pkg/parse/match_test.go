@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -255,6 +256,35 @@ func TestSetsThatRulesChangeAreOpaque(t *testing.T) {
 			if got := shape(allRules(read(t, files...))[0]); got != want+" continue" {
 				t.Errorf("%s changed: got %q, want %q", changed, got, want)
 			}
+		}
+	}
+}
+
+func TestKeysTellWhatIsNotModelledApart(t *testing.T) {
+	const (
+		lookup = "-A INPUT -m set --match-set s src,src"
+		limit  = "-A INPUT -m hashlimit --hashlimit-name a --hashlimit "
+	)
+	// Each text is read with the left and then the right of its choices, as in <left|right>.
+	for text, same := range map[string]bool{
+		"create s hash:net,iface\nadd s <10|11>.0.0.0/8,physdev:a\n" + lookup:                                false,
+		"create s hash:net,iface\nadd s 10.0.0.0/8,a< wildcard|>\nadd s 11.0.0.0/8,a wildcard\n" + lookup:    false,
+		"create s hash:net\nadd s 10.0.0.0/8< nomatch|>\n" + lookup + " --return-nomatch":                    false,
+		"create s hash:ip counters\nadd s 10.0.0.<1|2>\n" + lookup + " --packets-gt 1":                       false,
+		"create s hash:ip\nadd s 10.0.0.1\nadd s 10.0.0.2\ndel s 10.0.0.<1|2>\n" + lookup:                    false,
+		"create m hash:ip\nadd m <a|b>.example\ncreate s list:set\nadd s m\n" + lookup:                       false,
+		"create s hash:ip skbinfo\nadd s 10.0.0.1 skbmark <1|2>\n-A INPUT -j SET --map-set s src --map-mark": false,
+		"create s hash:ip\nadd s <a|b>.example timeout <1|2>\nadd s <b|a>.example\n" + lookup:                true,
+		"create s hash:ip\nadd s <a|b>.example\n-A INPUT -j SET --add-set s src\n" + lookup:                  true,
+		limit + "<1|9>/sec\n" + limit + "5/sec":                                                              false,
+		limit + "<1|9>/sec\n-A INPUT -m hashlimit --hashlimit-name b --hashlimit 5/sec":                      true,
+	} {
+		last := func(choice string) string {
+			rules := allRules(read(t, regexp.MustCompile(`<(.*?)\|(.*?)>`).ReplaceAllString(text, choice)+"\n"))
+			return fmt.Sprint(rules[len(rules)-1].Steps)
+		}
+		if a, b := last("$1"), last("$2"); a == b != same {
+			t.Errorf("%q:\n%s\n%s", text, a, b)
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package xt
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"slices"
@@ -23,6 +24,10 @@ type ipset struct {
 	entries  []entry
 	// unknown is set once something about the set was not understood.
 	unknown bool
+	// unread holds the words that bear on the contents and stand in no other field.
+	unread []string
+	// ordered is set once the order of the entries matters.
+	ordered bool
 }
 
 type entry struct {
@@ -38,6 +43,8 @@ type ipsets struct {
 	// changed holds the names that SET targets write to.
 	changed map[string]bool
 	lookups map[lookup]space.Region
+	// blind gives, by the key of a step, the set that it reads without the model knowing the members.
+	blind map[string]string
 }
 
 // lookup is a way to test a set.
@@ -48,7 +55,7 @@ type lookup struct {
 }
 
 func newIpsets() ipsets {
-	return ipsets{byName: map[string]*ipset{}, changed: map[string]bool{}, lookups: map[lookup]space.Region{}}
+	return ipsets{byName: map[string]*ipset{}, changed: map[string]bool{}, lookups: map[lookup]space.Region{}, blind: map[string]string{}}
 }
 
 // cutIpset drops the program's name from a line.
@@ -115,7 +122,8 @@ func (sets *ipsets) run(line string, l *lexer) error {
 	case verb == "destroy":
 		delete(sets.byName, name)
 	case verb == "del":
-		set.unknown = true
+		set.unknown, set.ordered = true, true
+		set.unread = append(set.unread, fmt.Sprint("del ", words[2].text, " after ", len(set.entries)))
 	default:
 		other := words[2].text
 		sets.byName[name], sets.byName[other] = sets.byName[other], set
@@ -142,7 +150,7 @@ func (sets *ipsets) create(name string, words []word) error {
 			mask, ok := number32(value)
 			set.markmask, set.unknown = uint32(mask), set.unknown || !ok || mask == 0
 		case "bitmask":
-			set.unknown = true
+			set.unknown, set.unread = true, append(set.unread, "bitmask "+value)
 		}
 		set.ipv6 = set.ipv6 || words[i].is("-6")
 	}
@@ -159,7 +167,9 @@ func (s *ipset) add(words []word) error {
 		case words[i].is("nomatch"):
 			e.nomatch = true
 		case words[i].is("wildcard"):
-			s.unknown = true
+			s.unknown, s.unread = true, append(s.unread, e.text+" wildcard")
+		case strings.HasPrefix(words[i].text, "skb") && i+1 < len(words):
+			s.unread = append(s.unread, e.text+" "+words[i].text+" "+words[i+1].text)
 		}
 	}
 	if first, _, _ := strings.Cut(e.text, ","); (s.parts[0] == "ip" || s.parts[0] == "net") && only(first, digits+"./") {
@@ -180,9 +190,11 @@ func matchSet(b *builder, u *use) {
 		return
 	case slices.ContainsFunc(u.options, func(o option) bool { return len(o.values) == 1 }):
 		stateful(b, u) // It compares counters that lookups move.
+		b.readsBlindly(o.value())
 		return
 	case u.has("return-nomatch"):
 		pure(b, u)
+		b.readsBlindly(o.value())
 		return
 	}
 	l := lookup{o.value(), o.values[1].text, b.table.Family, b.table.Backend}
@@ -205,7 +217,49 @@ func matchSet(b *builder, u *use) {
 		b.step(ruleset.Opaque{Key: b.uniqueKey()})
 	default:
 		b.step(test)
+		b.readsBlindly(l.name)
 	}
+}
+
+// readsBlindly notes that the last step depends on a set's members, and does not hold them.
+func (b *builder) readsBlindly(name string) {
+	switch step := b.rule.Steps[len(b.rule.Steps)-1].(type) {
+	case ruleset.Opaque:
+		b.sets.blind[step.Key] = name
+	case ruleset.Effect:
+		b.sets.blind[step.Key] = name
+	}
+}
+
+// describe is equal only for sets with equal contents.
+func (s *ipset) describe() string {
+	if s == nil || len(s.entries) == 0 {
+		return ""
+	}
+	lines := slices.Clone(s.unread)
+	for i, e := range s.entries {
+		if lines = append(lines, fmt.Sprint(e)); s.ordered || s.isList() {
+			lines = append(lines, fmt.Sprint(i, e))
+		}
+	}
+	slices.Sort(lines)
+	return fmt.Sprintf("%q %t %q %x %q", s.parts, s.ipv6, s.netmask, s.markmask, lines)
+}
+
+// contentsKey is what the key of a step gains from a set that it reads blindly.
+func (sets *ipsets) contentsKey(name string) string {
+	set := sets.byName[name]
+	text := set.describe()
+	if text == "" || sets.changed[name] {
+		return ""
+	}
+	if set.isList() {
+		for _, member := range set.entries {
+			text += "\n" + sets.byName[member.text].describe()
+		}
+	}
+	sum := sha256.Sum256([]byte(text))
+	return fmt.Sprintf(" holding %x", sum[:16])
 }
 
 // changeSet is -j SET.
@@ -220,14 +274,14 @@ func changeSet(b *builder, u *use) {
 		e = writes(ruleset.Mark)
 	}
 	b.effect(u, "", e)
+	if o := u.option("map-set"); o.given() {
+		b.readsBlindly(o.value())
+	}
 }
 
-// hideChanging makes each lookup opaque whose set rules may change. A change to
-// a list goes to its members, and a list changes with them.
-func (sets *ipsets) hideChanging(tables []*ruleset.Table) {
-	if len(sets.changed) == 0 {
-		return
-	}
+// spreadChanges follows list sets: a change to a list goes to its members, and a list
+// changes with them.
+func (sets *ipsets) spreadChanges() {
 	for _, down := range []bool{true, false} {
 		for name, set := range sets.byName {
 			if set == nil || !set.isList() {
@@ -242,14 +296,39 @@ func (sets *ipsets) hideChanging(tables []*ruleset.Table) {
 			}
 		}
 	}
-	for _, table := range tables {
-		for _, chain := range table.Chains {
-			for _, rule := range chain.Rules {
-				for i, step := range rule.Steps {
-					if l, ok := step.(ruleset.Lookup); ok && sets.changed[l.Set] {
-						rule.Steps[i] = l.Opaque
-					}
+}
+
+// settle makes each lookup opaque whose set rules may change. Of the other sets, it puts
+// the contents that are not understood into the keys, so that no comparison misses them.
+func (sets *ipsets) settle(tables []*ruleset.Table) {
+	if len(sets.changed)+len(sets.blind) == 0 {
+		return
+	}
+	sets.spreadChanges()
+	contents := map[string]string{}
+	withContents := func(key string) string {
+		name, blind := sets.blind[key]
+		if !blind {
+			return key
+		}
+		if _, found := contents[name]; !found {
+			contents[name] = sets.contentsKey(name)
+		}
+		return key + contents[name]
+	}
+	for rule := range rulesOf(tables) {
+		for i, step := range rule.Steps {
+			switch s := step.(type) {
+			case ruleset.Lookup:
+				if sets.changed[s.Set] {
+					rule.Steps[i] = s.Opaque
 				}
+			case ruleset.Opaque:
+				s.Key = withContents(s.Key)
+				rule.Steps[i] = s
+			case ruleset.Effect:
+				s.Key = withContents(s.Key)
+				rule.Steps[i] = s
 			}
 		}
 	}

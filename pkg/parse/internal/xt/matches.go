@@ -2,6 +2,8 @@ package xt
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"fmt"
 	"math"
 	"strconv"
 	"strings"
@@ -175,6 +177,36 @@ func recent(b *builder, u *use) {
 
 func (b *builder) share(name, settings string) {
 	b.rule.Shares = append(b.rule.Shares, ruleset.Shared{Name: name, Settings: settings})
+}
+
+// settleShares adds to the keys of the rules that disagree on shared state all their
+// settings in order, since any of those may be the first to be loaded.
+func settleShares(tables []*ruleset.Table) {
+	seen, all := map[ruleset.Shared]bool{}, map[string][]string{}
+	for rule := range rulesOf(tables) {
+		for _, s := range rule.Shares {
+			if !seen[s] {
+				seen[s], all[s.Name] = true, append(all[s.Name], s.Settings)
+			}
+		}
+	}
+	disputes := map[string]string{}
+	for name, settings := range all {
+		if len(settings) > 1 {
+			sum := sha256.Sum256(fmt.Appendf(nil, "%q", settings))
+			disputes[name] = fmt.Sprintf(" among %x", sum[:16])
+		}
+	}
+	for rule := range rulesOf(tables) {
+		for _, s := range rule.Shares {
+			for i, step := range rule.Steps {
+				if e, ok := step.(ruleset.Effect); ok && e.Stateful && e.Nft == "" {
+					e.Key += disputes[s.Name]
+					rule.Steps[i] = e
+				}
+			}
+		}
+	}
 }
 
 func unknownMatch(b *builder, u *use) {

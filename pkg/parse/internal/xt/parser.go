@@ -6,6 +6,7 @@ package xt
 
 import (
 	"fmt"
+	"iter"
 
 	"example.com/mirage-agent/pkg/ruleset"
 )
@@ -78,8 +79,23 @@ func (p *Parser) Finish() (*ruleset.Ruleset, error) {
 	for _, t := range p.tables {
 		rs.Tables = append(rs.Tables, t.finish())
 	}
-	p.sets.hideChanging(rs.Tables)
+	p.sets.settle(rs.Tables)
+	settleShares(rs.Tables)
 	return rs, nil
+}
+
+func rulesOf(tables []*ruleset.Table) iter.Seq[*ruleset.Rule] {
+	return func(yield func(*ruleset.Rule) bool) {
+		for _, table := range tables {
+			for _, chain := range table.Chains {
+				for _, rule := range chain.Rules {
+					if !yield(rule) {
+						return
+					}
+				}
+			}
+		}
+	}
 }
 
 func (p *Parser) warnf(pos ruleset.Pos, format string, args ...any) {
