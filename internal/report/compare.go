@@ -46,6 +46,8 @@ type Difference struct {
 	NewEdit *Rule `json:"new_edit,omitempty"`
 	OldWay  Way   `json:"old_way"`
 	NewWay  Way   `json:"new_way"`
+	// oldSetting and newSetting say what a differing effect owes to its base chain.
+	oldSetting, newSetting string
 }
 
 const (
@@ -98,8 +100,26 @@ func (b builder) difference(from engine.Divergence) Difference {
 	d.OldRule, d.NewRule = d.OldWay.Decider, d.NewWay.Decider
 	if d.Kind == otherEffects {
 		d.OldRule, d.NewRule = b.citeIfSet(from.OldEffect), b.citeIfSet(from.NewEffect)
+		d.oldSetting, d.newSetting = setting(from.Old, from.OldEffect), setting(from.New, from.NewEffect)
 	}
 	return d
+}
+
+// setting names the kinds of base chain in which an effect does more than in others.
+func setting(way engine.Way, effect *engine.Ref) string {
+	const conntrackPriority = -200
+	at := slices.IndexFunc(way.Steps, func(s engine.Step) bool { return effect != nil && s.Ref == *effect })
+	if at < 0 {
+		return ""
+	}
+	switch base := way.Steps[at].Base.Base; {
+	case base.Type == "route":
+		return ", in a route chain, which routes a changed packet anew"
+	case base.Priority < conntrackPriority && base.Type != "nat" && effect.Table.Family != ruleset.Bridge &&
+		(base.Hook == ruleset.Prerouting || base.Hook == ruleset.Output):
+		return ", ahead of connection tracking"
+	}
+	return ""
 }
 
 // WriteJSON writes the comparison as one JSON object.
@@ -169,17 +189,17 @@ func (p *answer) difference(d Difference, color string, uncertain bool) {
 	p.line(p.paint(color, heading))
 	p.region(d.Region)
 	p.line("  for example ", Escape(d.Example.String()))
-	p.side("old", d.Kind, d.OldWay, d.OldRule, d.OldEdit, d.OldRules)
-	p.side("new", d.Kind, d.NewWay, d.NewRule, d.NewEdit, d.NewRules)
+	p.side("old", d.Kind, d.oldSetting, d.OldWay, d.OldRule, d.OldEdit, d.OldRules)
+	p.side("new", d.Kind, d.newSetting, d.NewWay, d.NewRule, d.NewEdit, d.NewRules)
 	p.line()
 }
 
-func (p *answer) side(name, kind string, way Way, rule, edit *Rule, all []*Rule) {
+func (p *answer) side(name, kind, setting string, way Way, rule, edit *Rule, all []*Rule) {
 	switch {
 	case kind != otherEffects:
 		p.cite(name+": "+way.decision()+p.proviso(way, rule), rule)
 	case rule != nil:
-		p.cite(name+": runs "+rule.Place(), rule)
+		p.cite(name+": runs "+rule.Place()+setting, rule)
 	default:
 		p.cite(name+": no such effect", nil)
 	}

@@ -227,6 +227,9 @@ func (f *flow) undergo(t traveller) {
 	}
 	t = f.noting(t, ref, true, false)
 	t.trail.effect = e
+	if further := f.furtherEffect(f.chains[t.base], ref.Rule, e); further != nil {
+		t.trail = &trail{t.trail.step, further, t.trail}
+	}
 	if !e.stateful {
 		t.cursor = t.pastEffect()
 		f.walk(t)
@@ -241,6 +244,37 @@ func (f *flow) undergo(t traveller) {
 		t.cursor = t.nextRule()
 		f.walk(t)
 	})
+}
+
+var (
+	rerouting = &effect{key: "\x00reroutes"}
+	untracked = &effect{key: "\x00runs before connection tracking"}
+	routeKeys = fieldsOf(ruleset.Mark, ruleset.Src4, ruleset.Dst4, ruleset.Src6, ruleset.Dst6)
+)
+
+// furtherEffect is what sets an effect under one base chain apart from its equal under
+// another, or nil. Only a route chain routes a changed packet anew. And ahead of connection
+// tracking a notrack works, while what needs the connection does not.
+func (f *flow) furtherEffect(base *chain, r *ruleset.Rule, e *effect) *effect {
+	route, early := baseOf(base).Type == "route", f.beforeConntrack(base)
+	if !route && !early {
+		return nil
+	}
+	var written fields
+	for _, step := range r.Steps {
+		if src, ok := step.(ruleset.Effect); ok && src.Key == e.key {
+			for _, w := range src.Writes {
+				written |= fieldOf(w.Field)
+			}
+		}
+	}
+	switch {
+	case route && written&routeKeys != 0:
+		return rerouting
+	case early && (written&conntrackFields != 0 || r.Conntrack && (e.stateful || e.writes != 0)):
+		return untracked
+	}
+	return nil
 }
 
 // toss goes both ways, unless the other side of a comparison has tossed the coin already.
