@@ -13,6 +13,10 @@ type manager struct {
 	Owner
 	// tables and prefixes name its tables, and the beginnings of its chains' and sets' names.
 	tables, prefixes []string
+	// tablePrefix begins the names of more of its tables.
+	tablePrefix string
+	// common holds prefixes that anyone might use. They count in a table that has the chain marker.
+	common []string
 	// comments holds the beginnings of the comments on its rules in built-in chains.
 	comments []string
 	// chains, if set, matches more of its chains, in a table that has the chain marker.
@@ -23,11 +27,15 @@ type manager struct {
 	marker  []string
 	// stock holds the other rules that it puts into built-in chains, in a table that has the chain marker.
 	stock []string
-	// serves matches the rules that open DNS and DHCP to the guests on its bridges.
+	// serves matches its other rules for its bridges, such as those that open DNS and DHCP to the guests.
 	serves *regexp.Regexp
 	// given matches the chains that hold what the admin told it. In dispatch chains
 	// only the order of the rules is the admin's.
 	given, dispatch *regexp.Regexp
+	// mixed says that its own rules stand among the given ones, so that only an error is worth a report.
+	mixed bool
+	// hairpins says that it masquerades each published port from a container to itself.
+	hairpins bool
 }
 
 var managers = []*manager{
@@ -55,6 +63,8 @@ var managers = []*manager{
 		prefixes: []string{"DOCKER"},
 		bridges:  regexp.MustCompile(`\b(docker0|docker_gwbridge|br-[0-9a-f]{12})\b`),
 		marker:   []string{"DOCKER"},
+		serves:   regexp.MustCompile(`-A PREROUTING -d \S+/(32|128) ! -i (docker0|docker_gwbridge|br-[0-9a-f]{12}) .*-j DROP$`),
+		hairpins: true,
 		given:    regexp.MustCompile(`^DOCKER-USER$`),
 	},
 	{
@@ -88,6 +98,54 @@ var managers = []*manager{
 		given:  regexp.MustCompile(`^(input|output|forward|dstnat|srcnat|user)_`),
 	},
 	{
+		Owner:    Owner{"OpenWrt's fw3", "in /etc/config/firewall or /etc/firewall.user"},
+		common:   []string{"zone_", "delegate_", "syn_flood", "reject"},
+		marker:   []string{"input_rule", "prerouting_rule", "zone_lan_helper"},
+		comments: []string{"!fw3"},
+		given:    regexp.MustCompile(`^zone_.*_(input|output|forward|prerouting|postrouting)$`),
+		mixed:    true,
+	},
+	{
+		Owner:       Owner{"Proxmox VE", "in the firewall of the datacenter, node or guest"},
+		tablePrefix: "proxmox-firewall",
+		prefixes:    []string{"PVEFW-"},
+		common:      []string{"tap", "veth", "GROUP-"},
+		marker:      []string{"PVEFW-INPUT"},
+		given:       regexp.MustCompile(`^(PVEFW-HOST-|tap|veth|GROUP-|(cluster|host|guest|group)-)`),
+		mixed:       true,
+	},
+	{
+		Owner:       Owner{"VyOS", "in its configuration, with a commit"},
+		tablePrefix: "vyos_",
+		given:       regexp.MustCompile(`^(NAME6?_|VYOS_(IPV6_)?(INPUT|FORWARD|OUTPUT)_|(PRE|POST)ROUTING$)`),
+	},
+	{
+		Owner: Owner{"CSF", "with `csf`, or in /etc/csf"},
+		common: []string{
+			"LOCALINPUT", "LOCALOUTPUT", "ALLOWIN", "ALLOWOUT", "ALLOWDYN", "DENYIN", "DENYOUT", "GALLOW", "GDENY", "CC_",
+			"INVALID", "INVDROP", "LOGDROPIN", "LOGDROPOUT", "PORTFLOOD", "SYNFLOOD", "CONNLIMIT", "SMTPOUTPUT",
+		},
+		marker: []string{"LOCALINPUT"},
+	},
+	{
+		Owner:    Owner{"miniupnpd", "in miniupnpd.conf"},
+		tables:   []string{"miniupnpd"},
+		prefixes: []string{"MINIUPNPD"},
+	},
+	{
+		Owner:    Owner{"mwan3", "in /etc/config/mwan3"},
+		prefixes: []string{"mwan3_"},
+	},
+	{
+		Owner:    Owner{"OpenStack", "in its security groups and routers"},
+		prefixes: []string{"neutron-"},
+	},
+	{
+		Owner:       Owner{"wg-quick", "in the tunnel's configuration"},
+		tablePrefix: "wg-quick-",
+		comments:    []string{"wg-quick(8) "},
+	},
+	{
 		Owner:    Owner{"NixOS", "in networking.firewall, with a rebuild"},
 		tables:   []string{"nixos-fw", "nixos-nat"},
 		prefixes: []string{"nixos-fw", "nixos-nat-", "nixos-filter-"},
@@ -105,7 +163,7 @@ var managers = []*manager{
 	{
 		Owner:    Owner{"the container network", "in its network plugin's configuration"},
 		tables:   []string{"netavark", "calico", "cni_hostport", "cni_plugins_masquerade", "flannel-ipv4", "flannel-ipv6"},
-		prefixes: []string{"CNI-", "NETAVARK", "cali-", "CILIUM_", "FLANNEL-", "WEAVE", "AWS-SNAT-", "AWS-CONNMARK-"},
+		prefixes: []string{"CNI-", "NETAVARK", "cali-", "CILIUM_", "FLANNEL-", "WEAVE", "AWS-SNAT-", "AWS-CONNMARK-", "ANTREA-", "OVN-KUBE-", "ISTIO_"},
 		comments: []string{"cali:", "cilium", "flanneld ", "CNI "},
 	},
 }
@@ -145,7 +203,7 @@ func managerOf(ref Ref) *manager {
 	text, bridged := ref.Rule.Text, mayNameBridge(ref.Rule.Text)
 	_, body, _ := strings.Cut(strings.TrimSpace(strings.TrimPrefix(text, "-A ")), " ")
 	for _, m := range managers {
-		if hasAnyPrefix(ref.Rule.Comment, m.comments) || slices.Contains(m.stock, body) && m.marks(ref.Table) ||
+		if hasAnyPrefix(ref.Rule.Comment, m.comments) || (slices.Contains(m.stock, body) || m.hairpins && isHairpin(body)) && m.marks(ref.Table) ||
 			bridged && m.serves != nil && m.serves.MatchString(text) ||
 			bridged && routed && m.bridges != nil && m.bridges.MatchString(text) && m.marks(ref.Table) {
 			return m
@@ -158,6 +216,16 @@ func hasAnyPrefix(text string, prefixes []string) bool {
 	return slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(text, prefix) })
 }
 
+var hairpin = regexp.MustCompile(`^-s (\S+) -d (\S+) -p \w+ -m \w+ --dport \d+ -j MASQUERADE$`)
+
+func isHairpin(rule string) bool {
+	if !strings.HasSuffix(rule, "MASQUERADE") {
+		return false
+	}
+	m := hairpin.FindStringSubmatch(rule)
+	return m != nil && m[1] == m[2]
+}
+
 // mayNameBridge spares most rules the regular expressions.
 func mayNameBridge(text string) bool {
 	return strings.Contains(text, "br") || strings.Contains(text, "docker")
@@ -165,7 +233,7 @@ func mayNameBridge(text string) bool {
 
 func chainOwner(ref Ref) *manager {
 	for _, m := range managers {
-		if slices.Contains(m.tables, ref.Table.Name) {
+		if slices.Contains(m.tables, ref.Table.Name) || m.tablePrefix != "" && strings.HasPrefix(ref.Table.Name, m.tablePrefix) {
 			return m
 		}
 	}
@@ -181,7 +249,8 @@ func chainOwner(ref Ref) *manager {
 // namedBy is the program to which a chain or set of this name belongs.
 func namedBy(t *ruleset.Table, name string) *manager {
 	for _, m := range managers {
-		if hasAnyPrefix(name, m.prefixes) || m.chains != nil && strings.Contains(name, "_") && m.chains.MatchString(name) && m.marks(t) {
+		if hasAnyPrefix(name, m.prefixes) ||
+			(hasAnyPrefix(name, m.common) || m.chains != nil && strings.Contains(name, "_") && m.chains.MatchString(name)) && m.marks(t) {
 			return m
 		}
 	}
@@ -200,6 +269,8 @@ func isScaffolding(f *Finding) bool {
 	case chainOwner(f.Ref) == nil:
 		// The admin's own rule cuts the program off from its packets.
 		return f.Conflict == nil || OwnerOf(*f.Conflict) != nil || !calls(f.Ref.Rule.Verdict.Kind)
+	case m.mixed && (f.Severity != Error || len(f.Ref.Rule.Steps) == 0):
+		return true
 	case m.dispatch != nil && m.dispatch.MatchString(name):
 		return f.Kind != Shadowed || len(f.Ref.Rule.Steps) == 0
 	}

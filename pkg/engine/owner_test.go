@@ -2,6 +2,7 @@ package engine_test
 
 import (
 	"slices"
+	"strings"
 	"testing"
 
 	"example.com/mirage-agent/pkg/engine"
@@ -15,6 +16,7 @@ func TestOwnersOfRulesInBuiltInChains(t *testing.T) {
 		`-A INPUT -i virbr3 -p tcp -m tcp --dport 22 -j ACCEPT`:                          "",
 		`-A INPUT -m comment --comment "for kubernetes nodes" -j ACCEPT`:                 "",
 		`-A INPUT -m set --match-set crowdsec-blacklists src -j DROP`:                    "the ban daemon",
+		`-A INPUT -i lo -m comment --comment "!fw3" -j ACCEPT`:                           "OpenWrt's fw3",
 	} {
 		table, got := read(t, filter(rule)).Tables[0], ""
 		for _, chain := range table.Chains {
@@ -49,5 +51,44 @@ func TestFirewalldsRulesInBuiltInChainsAreScaffolding(t *testing.T) {
 		if got := summary(report, engine.Warning); len(got) != findings {
 			t.Errorf("%s: got %q, want %d findings", chain, got, findings)
 		}
+	}
+}
+
+func TestCommonNamesNeedTheirProgramsMarker(t *testing.T) {
+	for chain, marker := range map[string]string{"DENYIN": "LOCALINPUT", "tap100i0-IN": "PVEFW-INPUT", "zone_wan_src_DROP": "input_rule"} {
+		for declared, want := range map[string]string{marker: "held:" + string(engine.HeldByChain), "mine": "removable"} {
+			report := audit(t, engine.Options{}, filter("-N "+declared, "-N "+chain, "-A "+chain+" -s 10.0.0.0/8 -j DROP",
+				"-A INPUT -j "+chain, "-A INPUT -s 10.0.0.1 -j DROP", "-A INPUT -j ACCEPT"))
+			if got := summary(report, engine.Warning); len(got) != 1 || !strings.HasSuffix(got[0], want) {
+				t.Errorf("%s beside %s: got %q, want one that is %s", chain, declared, got, want)
+			}
+		}
+	}
+}
+
+func TestOnlyErrorsAreTheAdminsInProxmoxChains(t *testing.T) {
+	report := audit(t, engine.Options{}, filter("-N PVEFW-INPUT", "-N PVEFW-Drop", "-N tap100i0-IN", "-A INPUT -j PVEFW-INPUT",
+		"-A PVEFW-INPUT -j tap100i0-IN", "-A PVEFW-Drop -p udp --dport 135 -j DROP",
+		"-A tap100i0-IN -p tcp --dport 22 -j ACCEPT", "-A tap100i0-IN -s 10.0.0.1 -p tcp --dport 22 -j DROP",
+		"-A tap100i0-IN -j PVEFW-Drop", "-A tap100i0-IN -j DROP", `-A tap100i0-IN -m comment --comment "PVESIG:a"`))
+	want := []string{"tap100i0-IN/2 error shadowed by:tap100i0-IN/1 held:" + string(engine.HeldByOwner)}
+	if got := summary(report, engine.Warning); !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func TestDockersRulesThatJumpNowhere(t *testing.T) {
+	const raw = "-A PREROUTING -d 172.17.0.2/32 ! -i docker0 -j DROP\n"
+	report := audit(t, engine.Options{}, "*raw\n"+raw+raw+`COMMIT
+*nat
+:DOCKER - [0:0]
+-A POSTROUTING -j MASQUERADE
+-A POSTROUTING -s 172.17.0.2/32 -d 172.17.0.2/32 -p tcp -m tcp --dport 80 -j MASQUERADE
+-A POSTROUTING -s 172.17.0.2/32 -d 172.17.0.3/32 -p tcp -m tcp --dport 80 -j MASQUERADE
+COMMIT
+`)
+	want := []string{"POSTROUTING/3 warning shadowed by:POSTROUTING/1 removable"}
+	if got := summary(report, engine.Warning); !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
 	}
 }
