@@ -161,6 +161,9 @@ func TestTablesOfAHost(t *testing.T) {
 	}{
 		{texts(drop), "ip filter iptables 1", ""},
 		{[]parse.Input{{Name: "/etc/rules.v6", Data: []byte(drop)}}, "ip6 filter iptables 1", ""},
+		{texts(filter("-A INPUT -p ipv6-icmp", "-A INPUT -s 10.0.0.1")), "ip filter iptables 2", ""},
+		{texts(filter("-A INPUT -6 -p ipv6-icmp", "-A INPUT -p icmp")), "ip filter iptables 1", "skipped a rule"},
+		{[]parse.Input{{Name: "rules.v4", Data: []byte(filter("-A INPUT -p ipv6-icmp"))}}, "ip filter iptables 1", ""},
 		{[]parse.Input{{Name: "rules.v6", Data: []byte(filter("-A INPUT -s 10.0.0.1"))}}, "ip filter iptables 1", ""},
 		{[]parse.Input{{Data: []byte(header("iptables-save v1.6.0") + drop), Family: ruleset.IP6, Backend: ruleset.IptablesNft}}, "ip6 filter iptables-nft 1", ""},
 		{[]parse.Input{{Live: true}, {Live: true, Backend: ruleset.IptablesLegacy}}, "", ""},

@@ -11,7 +11,13 @@ import (
 	"example.com/mirage-agent/pkg/ruleset"
 )
 
-var ipv6FileName = regexp.MustCompile(`(?i)ip6|ipv6|(^|[^a-z])v6|(rules|tables|user|before|after)6`)
+var (
+	ipv6FileName = regexp.MustCompile(`(?i)ip6|ipv6|(^|[^a-z])v6|(rules|tables|user|before|after)6`)
+	ipv4FileName = regexp.MustCompile(`(?i)ip4|ipv4|(^|[^a-z])v4|^iptables(\.rules)?$`)
+	familyOption = regexp.MustCompile(`(^|\s)(-|--ipv)[46](\s|$)`)
+	// icmpv6Rule is no proof of IPv6: iptables takes it too, and rules get copied.
+	icmpv6Rule = regexp.MustCompile(`(^|\s)(-p|--protocol)\s+(!\s+)?(icmpv6|ipv6-icmp|icmp6)\b`)
+)
 
 // chooseFamilies gives each block of one text its table, family and backend.
 func chooseFamilies(blocks []*block, l *lexer) {
@@ -34,7 +40,8 @@ func chooseFamilies(blocks []*block, l *lexer) {
 		for _, b := range blocks[:n] {
 			family = cmp.Or(family, b.family)
 		}
-		if family == "" && ipv6FileName.MatchString(filepath.Base(blocks[0].src.Name)) {
+		name := filepath.Base(blocks[0].src.Name)
+		if family == "" && (ipv6FileName.MatchString(name) || !ipv4FileName.MatchString(name) && slices.ContainsFunc(blocks[:n], namesICMPv6)) {
 			family = ruleset.IP6
 		}
 		for _, b := range blocks[:n] {
@@ -42,6 +49,13 @@ func chooseFamilies(blocks []*block, l *lexer) {
 		}
 		blocks = blocks[n:]
 	}
+}
+
+func namesICMPv6(b *block) bool {
+	return slices.ContainsFunc(b.commands, func(c command) bool {
+		args := b.arguments(c)
+		return strings.Contains(args, "icmp") && icmpv6Rule.MatchString(args) && !familyOption.MatchString(args)
+	})
 }
 
 // listedTable knows the table of an iptables -S by the policies at its start.
@@ -107,10 +121,6 @@ func familyOf(option, value string) ruleset.Family {
 			return ruleset.IP6
 		} else if strings.HasPrefix(value, "icmp-") {
 			return ruleset.IP
-		}
-	case "-p", "--protocol":
-		if value == "icmpv6" || value == "ipv6-icmp" || value == "icmp6" {
-			return ruleset.IP6
 		}
 	}
 	return ""
