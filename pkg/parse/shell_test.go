@@ -23,6 +23,9 @@ LAN="10.0.0.0/8,192.168.0.0/16"
 NEW='-m conntrack --ctstate NEW'
 TAG="[fw] it's"
 NONE=
+status() {
+	$IPT -t nat -nvL | grep -c .
+}
 say "opening WAN and LAN"
 $IPT -F gone 2>/dev/null || true
 $IPT -N web
@@ -95,5 +98,17 @@ func TestExpansionIsBounded(t *testing.T) {
 	text := "A=" + strings.Repeat("1", 60_000) + "\n" + strings.Repeat("iptables -A INPUT -m comment --comment $A\n", 2000)
 	if _, err := parse.Inputs(texts(text), parse.Options{}); err == nil || !strings.Contains(err.Error(), "variables expand") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestSetsThatSkippedLinesMayChangeAreUnknown(t *testing.T) {
+	for line, exact := range map[string]bool{
+		"ipset list s": true, "ipset -A s 10.0.0.2": false, "ipset -exist restore < saved": false,
+		"for a in $(cat list); do ipset add s $a; done": false,
+	} {
+		rs := read(t, "ipset create s hash:ip\nipset add s 10.0.0.1\n"+line+"\niptables -A INPUT -m set --match-set s src -j DROP\n")
+		if allRules(rs)[0].Exact() != exact {
+			t.Errorf("%s: exact is %t", line, !exact)
+		}
 	}
 }

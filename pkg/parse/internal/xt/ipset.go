@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -129,6 +130,21 @@ func (sets *ipsets) run(line string, l *lexer) error {
 		sets.byName[name], sets.byName[other] = sets.byName[other], set
 	}
 	return nil
+}
+
+// changingCommand finds an ipset command that may add or delete entries.
+var changingCommand = regexp.MustCompile(`\bipset +(?:-[!a-z]\S* +)*(?:add|del|flush|swap|restore|-[ADFWR]|--add|--del)\b`)
+
+// distrust gives up on the contents of the sets so far, if a skipped line may change some.
+func (sets *ipsets) distrust(line string) {
+	if !changingCommand.MatchString(line) {
+		return
+	}
+	for _, set := range sets.byName {
+		if set != nil && !set.unknown {
+			set.unknown, set.unread = true, append(set.unread, line)
+		}
+	}
 }
 
 func (sets *ipsets) create(name string, words []word) error {

@@ -61,11 +61,12 @@ var (
 	reading   = regexp.MustCompile(`\b(for|select|read|readarray|mapfile|getopts|unset|let|printf -v) `)
 	sourcing  = regexp.MustCompile(commandStart + `(\.|source|eval) `)
 
-	opening  = regexp.MustCompile(`(^|; *)if (\[|test |! |.*; *then\b)|(^|; *)do( |$)|(^|; *)case \S+ in( |$)|(^|[ )])\{( |$)|^\($`)
-	closing  = regexp.MustCompile(`(^|[;&] *)(fi|done|esac|\}) *($|[;<>|&)]|\d>)|^\)$`)
-	exiting  = regexp.MustCompile(commandStart + `(exit|return|exec [\w/$])( |;|$)`)
-	heredoc  = regexp.MustCompile(`(?:^|[^<])<<-? *['"\\]?(` + variableName + `)['"]?( *[>|].*)?$`)
-	addsRule = regexp.MustCompile(`(^|\s)-([AI]|-append|-insert)\s`)
+	opening   = regexp.MustCompile(`(^|; *)if (\[|test |! |.*; *then\b)|(^|; *)do( |$)|(^|; *)case \S+ in( |$)|(^|[ )])\{( |$)|^\($`)
+	closing   = regexp.MustCompile(`(^|[;&] *)(fi|done|esac|\}) *($|[;<>|&)]|\d>)|^\)$`)
+	exiting   = regexp.MustCompile(commandStart + `(exit|return|exec [\w/$])( |;|$)`)
+	heredoc   = regexp.MustCompile(`(?:^|[^<])<<-? *['"\\]?(` + variableName + `)['"]?( *[>|].*)?$`)
+	onlyLists = regexp.MustCompile(`^(-t \w+ +|-[nvw]+ +)*(-[nv]*L[nv]*|-S|--list|--list-rules)( |$)`)
+	addsRule  = regexp.MustCompile(`(^|\s)-([AI]|-append|-insert)\s`)
 	// harmlessTail is what may follow a command without changing whether it runs.
 	harmlessTail = regexp.MustCompile(`( +([12&]?> */dev/null|2>&1))*( *\|\| *(true|:))?( *;)?$`)
 )

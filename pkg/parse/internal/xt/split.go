@@ -163,7 +163,7 @@ func (s *splitter) scriptLine(c command) error {
 	if s.shell.grown > maxGrowth {
 		return fmt.Errorf("variables expand to more than %d MiB", maxGrowth>>20)
 	}
-	if o, args, ok := cutProgram(text); ok {
+	if o, args, ok := cutProgram(text); ok && !onlyLists.MatchString(args) {
 		if s.open == nil || s.open.kind != shellBlock || s.open.origin != o {
 			s.begin(shellBlock, o)
 		}
@@ -184,6 +184,7 @@ func (s *splitter) scriptLine(c command) error {
 		s.asides++
 		return nil
 	}
+	s.p.sets.distrust(text)
 	return s.prose(line)
 }
 

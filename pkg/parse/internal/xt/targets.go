@@ -32,7 +32,7 @@ var targets = map[string]*extension{
 	"NFLOG":     define("nflog-prefix= nflog-group= nflog-range= nflog-size= nflog-threshold=", nflog),
 	"ULOG":      define("ulog-prefix= ulog-nlgroup= ulog-cprange= ulog-qthreshold=", harmless),
 	"AUDIT":     define("type=", harmless),
-	"IDLETIMER": define("timeout= label= alarm send_nl_msg", harmless),
+	"IDLETIMER": define("timeout= label= alarm send_nl_msg=", harmless),
 	"LED":       define("led-trigger-id= led-delay= led-always-blink", harmless),
 	"RATEEST":   define("rateest-name= rateest-interval= rateest-ewmalog=", harmless),
 	"TEE":       define("gateway= oif=", harmless),
