@@ -225,6 +225,7 @@ func TestIpsetMembers(t *testing.T) {
 		{"hash:ip,port", "10.0.0.1,icmp:echo-request", "src,src", where(v4, icmp, whole, nets(rs.Src4, "10.0.0.1/32"), rs.Is(rs.ICMPType, 8), rs.Is(rs.ICMPCode, 0))},
 		{"hash:net,net", "10.0.0.0/8,11.0.0.0/8", "dst,src", where(v4, nets(rs.Dst4, "10.0.0.0/8"), nets(rs.Src4, "11.0.0.0/8"))},
 		{"hash:net,iface", "10.0.0.0/8,br-a", "src,dst", where(v4, nets(rs.Src4, "10.0.0.0/8"), iface(rs.OutIface, rs.IfaceName("br-a")))},
+		{"hash:net,iface", `10.0.0.0/8,a\`, "src,dst", where(v4, nets(rs.Src4, "10.0.0.0/8"), iface(rs.OutIface, rs.IfaceName(`a\`)))},
 		{"hash:mac", "00:00:00:00:00:05", "src", where(ethernet, rs.Is(rs.SrcMAC, 5))},
 		{"bitmap:port range 0-99", "7;8", "dst", where(rs.Is(rs.Proto, 6, 17), whole, between(rs.DstPort, 7, 8))},
 		{"list:set size 8", "inner", "src", where(v4, nets(rs.Src4, "192.0.2.1/32"))},

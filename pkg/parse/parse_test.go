@@ -258,6 +258,7 @@ func FuzzInputs(f *testing.F) {
 		f.Add([]byte("-A INPUT "+c.args), true)
 	}
 	f.Add([]byte(typedForms), false)
+	f.Add([]byte(script), false)
 	f.Add([]byte("create s hash:net,port\nadd s 10.0.0.0/8,tcp:1 nomatch\niptables -A INPUT -m set --match-set s src,dst\n"), false)
 	f.Fuzz(func(t *testing.T, data []byte, live bool) {
 		if strings.Contains(strings.ReplaceAll(string(data), "\x00", ""), "include") {

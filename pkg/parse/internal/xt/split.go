@@ -145,6 +145,8 @@ func (s *splitter) statement(line string, start int) error {
 	case isCommand(line):
 		s.continueListing(first, line)
 		return s.add(line, cutCounters(line), start)
+	case s.p.sets.isCommand(line):
+		return s.setCommand(line)
 	}
 	if o, ok := prompt(line); ok {
 		s.origin, s.open = o, nil
@@ -175,10 +177,7 @@ func (s *splitter) scriptLine(c command) error {
 		return s.record(c)
 	}
 	if rest := cutIpset(text); s.p.sets.isCommand(rest) {
-		if err := s.shell.admit(listingBlock); err != nil {
-			return err
-		}
-		return s.p.sets.run(rest, &s.p.lexer)
+		return s.setCommand(rest)
 	}
 	if s.shell.assign(line) {
 		s.asides++
@@ -186,6 +185,13 @@ func (s *splitter) scriptLine(c command) error {
 	}
 	s.p.sets.distrust(text)
 	return s.prose(line)
+}
+
+func (s *splitter) setCommand(line string) error {
+	if err := s.shell.admit(listingBlock); err != nil {
+		return err
+	}
+	return s.p.sets.run(line, &s.p.lexer)
 }
 
 func unreadable(line string) string {
