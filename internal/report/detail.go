@@ -31,7 +31,7 @@ var holds = map[engine.Hold]string{
 	engine.HeldByEffect:    "a log, limit or other effect to the left of its verdict still runs",
 	engine.HeldByNeeds:     "it can go only with a rule that must stay",
 	engine.HeldByConntrack: "without it the kernel may stop tracking connections and reassembling fragments",
-	engine.HeldBySettings:  "another rule names the same table with other settings, and those of the first to be loaded apply",
+	engine.HeldBySettings:  "another rule names the same table or estimator, which the first to be loaded sets up",
 	engine.HeldByFragments: "it matters on kernels that read ports from later fragments",
 	engine.HeldByIndex:     "the proof fails if an interface is made anew, since iif and oif keep the old index",
 	engine.HeldByInline:    "it stands in an anonymous chain, which cannot be edited by name",

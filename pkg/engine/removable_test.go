@@ -56,6 +56,10 @@ func TestRemovable(t *testing.T) {
 		"unless another rule does": {
 			inetNAT("return\ndnat ip to 10.0.0.1") + base("b", "forward", 0, "drop", "udp dport 53 ct state new accept"),
 			[]string{"nat/2 error shadowed by:nat/1 removable"}},
+		"a rateest match does not load without its estimator": {
+			filter("-A INPUT -j ACCEPT", "-A INPUT -j RATEEST --rateest-name a", "-A INPUT -j RATEEST --rateest-name b",
+				"-A OUTPUT -m rateest --rateest1 a --rateest-gt --rateest-bps2 1mbit -j LOG"),
+			[]string{"INPUT/2 error shadowed by:INPUT/1 held:" + string(engine.HeldBySettings), "INPUT/3 error shadowed by:INPUT/1 removable"}},
 		"the socket match turns reassembly on": {
 			filter("-A INPUT -j ACCEPT", "-A INPUT -m socket -j ACCEPT", "-A FORWARD -p udp --dport 53 -j ACCEPT"),
 			[]string{"INPUT/2 warning shadowed by:INPUT/1 held:conntrack"}},

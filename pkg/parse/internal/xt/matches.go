@@ -210,6 +210,12 @@ func settleShares(tables []*ruleset.Table) {
 }
 
 func unknownMatch(b *builder, u *use) {
+	for _, o := range u.options {
+		// Its options take a varying number of values, so it has no entry of its own.
+		if u.name == "rateest" && strings.TrimRight(o.name, "12") == "-rateest" {
+			b.share("rateest "+o.value(), "")
+		}
+	}
 	b.rule.MayReassemble = true
 	b.effect(u, "", ruleset.Effect{Stateful: true, Reach: ruleset.ChangesOpaque})
 }

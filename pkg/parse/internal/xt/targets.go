@@ -34,7 +34,7 @@ var targets = map[string]*extension{
 	"AUDIT":     define("type=", harmless),
 	"IDLETIMER": define("timeout= label= alarm send_nl_msg=", harmless),
 	"LED":       define("led-trigger-id= led-delay= led-always-blink", harmless),
-	"RATEEST":   define("rateest-name= rateest-interval= rateest-ewmalog=", harmless),
+	"RATEEST":   define("rateest-name= rateest-interval= rateest-ewmalog=", estimate),
 	"TEE":       define("gateway= oif=", harmless),
 	"TRACE":     define("", harmless),
 
@@ -84,6 +84,12 @@ func unknownTarget(b *builder, u *use) {
 }
 
 func harmless(b *builder, u *use) { b.effect(u, "", ruleset.Effect{}) }
+
+// estimate is RATEEST. It makes its estimator by being loaded, and no rateest match loads without it.
+func estimate(b *builder, u *use) {
+	b.share("rateest "+u.valueOr("rateest-name", ""), u.key())
+	harmless(b, u)
+}
 
 // writes is an effect that changes the packet, and leaves any values in the fields.
 func writes(fields ...space.Dim) ruleset.Effect {
