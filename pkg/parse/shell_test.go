@@ -61,7 +61,7 @@ func TestVariablesThatMayHaveChangedAreUnknown(t *testing.T) {
 	for _, lines := range []string{
 		"A=1\nA=$(cat port)", "A=1\nA=`cat port`", "A=1\nA=$1", "A=1\nA+=0", "A=1\nB=1; A=2", "A=1\n[ -f x ] && A=2",
 		"A=1\nif test -f x\nthen\nA=2\nfi", "A=1\nfor A in 2 3; do :; done", "A=1\nread -r A", "A=1\nunset A", "A=\n: \"${A:=2}\"",
-		"A=1\n. /etc/ports", "f() { A=2; }\nA=1\nf", "f()\n{\nsource /etc/ports\n}\nA=1\nf", "cat <<E\nA=1\nE", "A=1 true", "A='1;'",
+		"A=1\n. /etc/ports", "f() { A=2; }\nA=1\nf", "f()\n{\nsource /etc/ports\n}\nA=1\nf", "cat <<E\nA=1\nE", "A=1 true", "iptables -A OUTPUT -m limit\nA=(\n1\n)", "A='1;'",
 	} {
 		rule := allRules(read(t, lines+"\niptables -A INPUT -p tcp --dport $A -j DROP\n"))[0]
 		if rule.Exact() {

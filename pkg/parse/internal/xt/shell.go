@@ -61,7 +61,7 @@ var (
 	reading   = regexp.MustCompile(`\b(for|select|read|readarray|mapfile|getopts|unset|let|printf -v) `)
 	sourcing  = regexp.MustCompile(commandStart + `(\.|source|eval) `)
 
-	opening   = regexp.MustCompile(`(^|; *)if (\[|test |! |.*; *then\b)|(^|; *)do( |$)|(^|; *)case \S+ in( |$)|(^|[ )])\{( |$)|^\($`)
+	opening   = regexp.MustCompile(`(^|; *)if (\[|test |! |.*; *then\b)|(^|; *)do( |$)|(^|; *)case \S+ in( |$)|(^|[ )])\{( |$)|\($`)
 	closing   = regexp.MustCompile(`(^|[;&] *)(fi|done|esac|\}) *($|[;<>|&)]|\d>)|^\)$`)
 	exiting   = regexp.MustCompile(commandStart + `(exit|return|exec [\w/$])( |;|$)`)
 	heredoc   = regexp.MustCompile(`(?:^|[^<])<<-? *['"\\]?(` + variableName + `)['"]?( *[>|].*)?$`)
