@@ -86,8 +86,13 @@ func dependsOnAll(f *Finding) bool {
 func (p *program) evadesReassembly() bool {
 	early := slices.DeleteFunc(slices.Clone(p.chains), func(c *chain) bool {
 		base, t := baseOf(c), c.ref.Table
-		return base == nil || t.Dormant || !(base.Hook == ruleset.Ingress ||
-			base.Hook == ruleset.Prerouting && (base.Priority <= priorityDefrag || t.Family == ruleset.Bridge))
+		if base == nil || t.Dormant {
+			return true
+		}
+		if base.Hook == ruleset.Prerouting {
+			return base.Priority > priorityDefrag && t.Family != ruleset.Bridge
+		}
+		return base.Hook != ruleset.Ingress
 	})
 	for c := range reachableFrom(early...) {
 		if slices.ContainsFunc(c.ref.Chain.Rules, writesState) {
