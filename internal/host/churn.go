@@ -132,7 +132,7 @@ func (t *kernelTable) same(other *kernelTable) bool {
 func sameRules(x, y []kernelRule) bool {
 	return slices.EqualFunc(x, y, func(a, b kernelRule) bool {
 		return a.handle == b.handle && a.origin == b.origin && a.comment == b.comment && a.unlistable == b.unlistable &&
-			a.call == b.call && slices.Equal(a.omissible, b.omissible)
+			a.call == b.call && a.misprint == b.misprint && slices.Equal(a.omissible, b.omissible)
 	})
 }
 

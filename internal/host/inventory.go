@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"math/bits"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -35,6 +36,8 @@ type kernelRule struct {
 	// unlistable is set if nft prints the rule wrongly.
 	unlistable bool
 	omissible  []omissible
+	// misprint, if it is found in the rule's listing, makes the rule unlistable.
+	misprint *regexp.Regexp
 	// call is the rule's jump or goto, if it has one.
 	call ruleset.Verdict
 }
@@ -125,6 +128,7 @@ func decodeRule(rule attributes, family ruleset.Family) kernelRule {
 		handle:    rule.number(unix.NFTA_RULE_HANDLE),
 		origin:    originOf(exprs, family),
 		omissible: omissibleTests(exprs, family),
+		misprint:  misprintOf(exprs, family),
 		comment:   commentOf(rule.get(unix.NFTA_RULE_USERDATA)),
 	}
 	r.unlistable = r.origin == xtables || r.origin == hybrid || slices.ContainsFunc(exprs, func(e expression) bool {

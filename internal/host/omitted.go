@@ -17,41 +17,74 @@ import (
 
 // omissible is a test in the kernel's form of a rule that a listing may lack.
 type omissible struct {
-	text string
-	// shown finds words that say or imply the test.
-	shown *regexp.Regexp
+	selector, value string
+	// anyVersion is set if the rule has not tested the IP version before it.
+	anyVersion bool
 	// late is set if it follows an effect, and so cannot move to the head of the rule.
 	late bool
 }
 
-const (
-	icmpHeader    = `(?:icmp|icmpv6|igmp) [a-z]`
-	ipv6Extension = `(?:frag|hbh|dst|mh|srh|exthdr) |rt (?:nexthdr|hdrlength|type|seg-left) `
-	linkHeader    = `(?:ether|vlan|arp) |@ll,|` + ipv6Extension
-)
+const ipv6Extension = `(?:frag|hbh|dst|mh|srh|exthdr) |rt (?:nexthdr|hdrlength|type|seg-left) `
 
 var (
-	versionShown    = regexp.MustCompile(`\s(?:(?:nfproto|ip|ip6) |` + icmpHeader + `|` + ipv6Extension + `)`)
-	nextHeaderShown = regexp.MustCompile(`\sip6 nexthdr `)
-	ethernetShown   = regexp.MustCompile(`\s(?:iiftype |` + linkHeader + `)`)
-	etherTypeShown  = regexp.MustCompile(`\s(?:` + linkHeader + `)`)
-	// In a bridge table nft itself tests the EtherType before an ICMP header.
-	bridgedTypeShown = regexp.MustCompile(`\s(?:` + linkHeader + `|` + icmpHeader + `)`)
+	// networkShown finds words that say or imply a network protocol, by its name as an
+	// EtherType.
+	networkShown = map[string]*regexp.Regexp{
+		"ip":     regexp.MustCompile(`\s(?:nfproto ipv4 |ip |(?:icmp|igmp) [a-z])`),
+		"ip6":    regexp.MustCompile(`\s(?:nfproto ipv6 |ip6 |icmpv6 [a-z]|` + ipv6Extension + `)`),
+		"arp":    regexp.MustCompile(`\sarp `),
+		"8021q":  regexp.MustCompile(`\s(?:8021q|vlan) `),
+		"8021ad": regexp.MustCompile(`\s8021ad `),
+	}
+	linkShown = regexp.MustCompile(`\s(?:(?:ether|vlan|arp) |@ll,|` + ipv6Extension + `)`)
 
-	protocolTest = regexp.MustCompile(`l4proto \S+`)
-	icmpTest     = regexp.MustCompile(`^[^"]*(?:"[^"]*"[^"]*)*?\b(meta l4proto (?:icmp|ipv6-icmp|icmpv6|1|58) )`)
+	// lookalike finds names of protocols that promise nothing of the network header.
+	lookalike  = regexp.MustCompile(`(l4proto) \S+|(protocol|type) (?:(?:!= )?\{[^}]*\}|!= \S+)`)
+	icmpHeader = regexp.MustCompile(`^[^"]*?(?:"[^"]*"[^"]*?)*?\s((?:icmp|icmpv6|igmp) (?:type|code|checksum|id|sequence|gateway|mtu|max-delay|parameter-problem|mrt|group) )`)
+	icmpTest   = regexp.MustCompile(`^[^"]*(?:"[^"]*"[^"]*)*?\b(meta l4proto (?:icmp|ipv6-icmp|icmpv6|1|58) )`)
+	tcpOption  = regexp.MustCompile(`\stcp option `)
+	bareReject = regexp.MustCompile(`\sreject (?:comment|#) `)
+	prefix     = regexp.MustCompile(`\S/\d`)
+	direction  = strings.NewReplacer(" original ", " ", " reply ", " ")
 
 	nfprotos   = map[string]string{"\x02": "ipv4", "\x0a": "ipv6"}
-	etherTypes = map[string]string{"\x08\x00": "ip", "\x86\xdd": "ip6"}
+	etherTypes = map[string]string{"\x08\x00": "ip", "\x86\xdd": "ip6", "\x08\x06": "arp", "\x81\x00": "8021q", "\x88\xa8": "8021ad"}
+	versions   = map[string]string{"ipv4": "ip", "ipv6": "ip6"}
 )
+
+// shownIn reports whether the words of a rule say or imply the test.
+func (t omissible) shownIn(words string, family ruleset.Family) bool {
+	headers := lookalike.ReplaceAllString(words, "$1$2 other")
+	network := func(name string) bool { return networkShown[name].MatchString(headers) }
+	switch t.selector {
+	case "meta nfproto":
+		return network(versions[t.value])
+	case "meta protocol":
+		return network(t.value)
+	case "meta iiftype":
+		return strings.Contains(words, "iiftype ") || linkShown.MatchString(words)
+	case "ether type":
+		// In a bridge table nft itself tests the EtherType before an ICMP header.
+		implied := linkShown.MatchString(words) || family == ruleset.Bridge && icmpHeader.MatchString(words)
+		return implied && network(t.value) || strings.Contains(words, "@ll,")
+	case "meta l4proto", "ip protocol":
+		// A header says its protocol, but an ICMP header on its own says the IP version too.
+		// nft also drops any protocol before a TCP option.
+		icmp := icmpHeader.MatchString(words)
+		if !(icmp && t.anyVersion || !icmp && t.value != "tcp" && tcpOption.MatchString(words)) {
+			return true
+		}
+	}
+	return strings.Contains(direction.Replace(words), t.selector+" ")
+}
 
 // omissibleTests lists a rule's omissible tests, the last first.
 func omissibleTests(exprs []expression, family ruleset.Family) (tests []omissible) {
-	const etherTypeAt, nextHeaderAt = 12, 6
-	ipv6, late := family == ruleset.IP6, false
-	add := func(selector, value string, shown *regexp.Regexp) {
+	const etherTypeAt, nextHeaderAt, protocolAt = 12, 6, 9
+	network, late := string(family), false
+	add := func(selector, value string) {
 		if value != "" {
-			tests = slices.Insert(tests, 0, omissible{selector + " " + value + " ", shown, late})
+			tests = slices.Insert(tests, 0, omissible{selector, value, network != "ip" && network != "ip6", late})
 		}
 	}
 	for i, e := range exprs {
@@ -61,25 +94,67 @@ func omissibleTests(exprs []expression, family ruleset.Family) (tests []omissibl
 			continue
 		}
 		value := string(t.value)
-		key, base, offset := e.data.number(unix.NFTA_META_KEY), e.data.number(unix.NFTA_PAYLOAD_BASE), e.data.number(unix.NFTA_PAYLOAD_OFFSET)
-		switch meta, payload := e.name == "meta", e.name == "payload"; {
+		// field is a part of what is compared: nft fuses the tests of neighbouring fields.
+		field := func(base, at, length uint64) string {
+			offset := e.data.number(unix.NFTA_PAYLOAD_OFFSET)
+			if e.data.number(unix.NFTA_PAYLOAD_BASE) != base || at < offset || at+length > offset+uint64(len(value)) {
+				return ""
+			}
+			return value[at-offset:][:length]
+		}
+		switch meta, ct, key := e.name == "meta", e.name == "ct", e.data.number(unix.NFTA_META_KEY); {
 		case meta && key == unix.NFT_META_NFPROTO:
-			ipv6 = nfprotos[value] == "ipv6"
-			add("meta nfproto", nfprotos[value], versionShown)
-		case meta && key == unix.NFT_META_PROTOCOL && family != ruleset.IP && family != ruleset.IP6:
-			ipv6 = etherTypes[value] == "ip6"
-			add("meta protocol", etherTypes[value], versionShown)
+			network = versions[nfprotos[value]]
+			add("meta nfproto", nfprotos[value])
+		case meta && key == unix.NFT_META_PROTOCOL && etherTypes[value] != string(family):
+			network = etherTypes[value]
+			add("meta protocol", network)
 		case meta && key == unix.NFT_META_IIFTYPE && strings.Trim(value, "\x00") == "\x01":
-			add("meta iiftype", "ether", ethernetShown)
-		case payload && base == unix.NFT_PAYLOAD_LL_HEADER && offset == etherTypeAt && family == ruleset.Bridge:
-			add("ether type", etherTypes[value], bridgedTypeShown)
-		case payload && base == unix.NFT_PAYLOAD_LL_HEADER && offset == etherTypeAt:
-			add("ether type", etherTypes[value], etherTypeShown)
-		case payload && base == unix.NFT_PAYLOAD_NETWORK_HEADER && ipv6 && offset <= nextHeaderAt && nextHeaderAt < offset+uint64(len(value)):
-			add("ip6 nexthdr", vocab.Protocols.Spell(uint64(value[nextHeaderAt-offset])), nextHeaderShown)
+			add("meta iiftype", "ether")
+		case meta && key == unix.NFT_META_L4PROTO:
+			add("meta l4proto", protocolName(value))
+		case ct && e.data.number(unix.NFTA_CT_KEY) == unix.NFT_CT_L3PROTOCOL:
+			add("ct l3proto", nfprotos[value])
+		case ct && e.data.number(unix.NFTA_CT_KEY) == unix.NFT_CT_PROTOCOL:
+			add("ct protocol", protocolName(value))
+		case e.name == "payload":
+			if name := etherTypes[field(unix.NFT_PAYLOAD_LL_HEADER, etherTypeAt, 2)]; name != "" {
+				network = name
+				add("ether type", name)
+			}
+			switch network {
+			case "ip":
+				add("ip protocol", protocolName(field(unix.NFT_PAYLOAD_NETWORK_HEADER, protocolAt, 1)))
+			case "ip6":
+				add("ip6 nexthdr", protocolName(field(unix.NFT_PAYLOAD_NETWORK_HEADER, nextHeaderAt, 1)))
+			}
 		}
 	}
 	return tests
+}
+
+func protocolName(value string) string {
+	if len(value) != 1 {
+		return ""
+	}
+	return vocab.Protocols.Spell(uint64(value[0]))
+}
+
+// misprintOf finds the words by which nft would list a rule as another, or is nil.
+func misprintOf(exprs []expression, family ruleset.Family) *regexp.Regexp {
+	const portUnreachable, portUnreachable6 = 3, 4
+	for i, e := range exprs {
+		// "ip saddr & 255.0.0.0 == 10.0.0.1" is never true, and lists as 10.0.0.1/8.
+		if t, _, _ := nextTest(exprs[i:]); !t.withinMask() {
+			return prefix
+		}
+		// After a test of the link header, any ICMP error may list as the default one.
+		if code := e.data.number(unix.NFTA_REJECT_ICMP_CODE); e.name == "reject" && family != ruleset.IP && family != ruleset.IP6 &&
+			e.data.number(unix.NFTA_REJECT_TYPE) == unix.NFT_REJECT_ICMP_UNREACH && code != portUnreachable && code != portUnreachable6 {
+			return bareReject
+		}
+	}
+	return nil
 }
 
 // onlyTests reports whether an expression has no effect, but for an anonymous counter's.
@@ -95,12 +170,12 @@ func (e expression) onlyTests() bool {
 }
 
 // withOmittedTests puts back what nft has left out of a listing. A rule in which a test's
-// place cannot be told is marked unlistable.
+// place cannot be told, or that is misprinted, is marked unlistable.
 func withOmittedTests(listing string, k *kernelTable) string {
 	byHandle := map[uint64]*kernelRule{}
 	for _, rules := range k.rules {
 		for i, r := range rules {
-			if len(r.omissible) > 0 {
+			if len(r.omissible) > 0 || r.misprint != nil {
 				byHandle[r.handle] = &rules[i]
 			}
 		}
@@ -119,26 +194,32 @@ func withOmittedTests(listing string, k *kernelTable) string {
 			i, opened = opened[len(opened)-1], opened[:len(opened)-1]
 		}
 		if r := byHandle[handleOf(line)]; r != nil {
-			lines[i] = r.completed(lines[i])
+			lines[i] = r.completed(lines[i], k.family)
 		}
 	}
 	return strings.Join(lines, "")
 }
 
 // completed is the first line of a rule with the tests that it lacks.
-func (r *kernelRule) completed(line string) string {
+func (r *kernelRule) completed(line string, family ruleset.Family) string {
 	head := len(line) - len(strings.TrimLeft(line, "\t"))
+	words := quotedText.ReplaceAllString(line, "")
+	if r.misprint != nil && r.misprint.MatchString(words) {
+		r.unlistable = true
+	}
 	for _, t := range r.omissible {
-		if t.shown.MatchString(protocolTest.ReplaceAllString(quotedText.ReplaceAllString(line, ""), "")) {
+		if t.shownIn(words, family) {
 			continue
 		}
-		at := head
-		if icmp := icmpTest.FindStringSubmatchIndex(line); icmp != nil && t.shown == versionShown {
+		at, test := head, t.selector+" "+t.value+" "
+		if icmp := icmpTest.FindStringSubmatchIndex(line); icmp != nil && (t.selector == "meta nfproto" || t.selector == "meta protocol") {
+			at = icmp[2]
+		} else if icmp := icmpHeader.FindStringSubmatchIndex(line); icmp != nil && t.selector == "meta l4proto" {
 			at = icmp[2]
 		} else if t.late {
 			r.unlistable = true
 		}
-		line = line[:at] + t.text + line[at:]
+		line, words = line[:at]+test+line[at:], " "+test+words
 	}
 	return line
 }
