@@ -159,6 +159,16 @@ func commentOf(data []byte) string {
 	return ""
 }
 
+func (t *kernelTable) byHandle() map[uint64]*kernelRule {
+	index := map[uint64]*kernelRule{}
+	for _, rules := range t.rules {
+		for i, r := range rules {
+			index[r.handle] = &rules[i]
+		}
+	}
+	return index
+}
+
 // holds reports whether some rule of the table has one of the origins.
 func (t *kernelTable) holds(origins ...origin) bool {
 	for _, rules := range t.rules {

@@ -23,41 +23,47 @@ func believableListing(listing string, k *kernelTable) string {
 			}
 		}
 	}
-	listing = withOmittedTests(listing, k)
-	standIns := map[uint64]string{}
-	for _, rules := range k.rules {
-		for _, r := range rules {
-			if r.unlistable {
-				standIns[r.handle] = standIn(r)
-			}
-		}
-	}
-	if len(standIns) == 0 {
-		return listing
-	}
+	rules := k.byHandle()
 	var lines []string
 	for line := range strings.Lines(listing) {
 		lines = append(lines, line)
-		rule, found := standIns[handleOf(line)]
-		if !found {
+		// The table's own handle, on the first line, is counted apart from those of its rules.
+		r, last := rules[handleOf(line)], len(lines)-1
+		if r == nil || last == 0 {
+			continue
+		}
+		// The rules of an anonymous chain have no handles, and that of its rule follows them.
+		if inner := k.rules[r.call.Target]; strings.HasPrefix(line, "\t\t}") && len(inner) < last {
+			first := last - len(inner)
+			for i := range inner {
+				if lines[first+i] = inner[i].completed(lines[first+i], k.family); inner[i].unlistable {
+					lines[first+i] = "\t\t\t" + inner[i].standIn() + "\n"
+				}
+			}
+			if lines[first-1] = r.completed(lines[first-1], k.family); r.unlistable {
+				lines[first-1] = fmt.Sprintf("\t\tcounter %s {\n", r.call.Kind)
+			}
 			continue
 		}
 		// A string may have spread the rule over several lines.
-		first := len(lines) - 1
+		first := last
 		for first > 0 && !strings.HasPrefix(lines[first], "\t\t") {
 			first--
 		}
-		lines = append(lines[:first], rule)
+		if text := r.completed(strings.Join(lines[first:], ""), k.family); r.unlistable {
+			lines = append(lines[:first], fmt.Sprintf("\t\t%s%s%d\n", r.standIn(), handleMark, r.handle))
+		} else {
+			lines = append(lines[:first], text)
+		}
 	}
 	return strings.Join(lines, "")
 }
 
-func standIn(r kernelRule) string {
-	body := "counter"
-	if r.call.Kind != ruleset.Continue {
-		body += fmt.Sprintf(" %s %s", r.call.Kind, r.call.Target)
+func (r *kernelRule) standIn() string {
+	if r.call.Kind == ruleset.Continue {
+		return "counter"
 	}
-	return fmt.Sprintf("\t\t%s%s%d\n", body, handleMark, r.handle)
+	return fmt.Sprintf("counter %s %s", r.call.Kind, r.call.Target)
 }
 
 // handleOf is the handle at the end of a line, or 0.

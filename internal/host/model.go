@@ -92,13 +92,17 @@ func (t *Table) model(parsed *ruleset.Ruleset) (*ruleset.Table, error) {
 		return nil, err
 	}
 	listed.Backend, listed.Pos.Source = t.Backend, t.Source()
+	rules := t.kernel.rulesByChain(listed)
 	for _, c := range listed.Chains {
-		for i, k := range t.kernel.rulesOf(c) {
+		if len(rules[c.Name]) > len(c.Rules) {
+			return nil, fmt.Errorf("nft lists fewer rules in chain %s than the kernel holds", c.Name)
+		}
+		for i, k := range rules[c.Name] {
 			switch {
-			case saved != nil && (k.origin == plain || k.origin == xtables):
+			case saved != nil && !c.Inline && (k.origin == plain || k.origin == xtables):
 				c.Rules[i] = saved.Chain(c.Name).Rules[i]
 			case k.unlistable:
-				c.Rules[i] = t.unknownRule(k, i+1)
+				c.Rules[i] = t.unknownRule(k, c.Rules[i])
 			default:
 				c.Rules[i].Comment = k.comment
 			}
@@ -107,12 +111,21 @@ func (t *Table) model(parsed *ruleset.Ruleset) (*ruleset.Table, error) {
 	return listed, nil
 }
 
-// rulesOf is empty for an anonymous chain, which the kernel knows by another name.
-func (t *kernelTable) rulesOf(c *ruleset.Chain) []kernelRule {
-	if c.Inline {
-		return nil
+// rulesByChain also finds the anonymous chains, which the kernel knows by other names.
+func (t *kernelTable) rulesByChain(listed *ruleset.Table) map[string][]kernelRule {
+	rules := map[string][]kernelRule{}
+	for _, c := range listed.Chains {
+		if c.Inline {
+			continue
+		}
+		rules[c.Name] = t.rules[c.Name]
+		for i, k := range t.rules[c.Name] {
+			if name := c.Rules[i].Verdict.Target; name != "" && name != k.call.Target {
+				rules[name] = t.rules[k.call.Target]
+			}
+		}
 	}
-	return t.rules[c.Name]
+	return rules
 }
 
 // number gives the rules from iptables-save their handles.
@@ -151,13 +164,13 @@ func (t *kernelTable) verify(listed *ruleset.Table) error {
 
 // unknownRule stands for a rule that no tool prints. It keeps its jump, so that
 // the chain it leads to is still judged under this caller.
-func (t *Table) unknownRule(k kernelRule, position int) *ruleset.Rule {
+func (t *Table) unknownRule(k kernelRule, standIn *ruleset.Rule) *ruleset.Rule {
 	text := fmt.Sprintf("(unreadable rule, handle %d)", k.handle)
 	key := fmt.Sprintf("%s %s %s", t.Family, t.Name, text)
 	return &ruleset.Rule{
-		Pos: ruleset.Pos{Source: t.Source()}, Position: position, Handle: k.handle, Text: text,
+		Pos: ruleset.Pos{Source: t.Source()}, Position: standIn.Position, Handle: k.handle, Text: text,
 		Steps:   []ruleset.Step{ruleset.Effect{Key: key, Stateful: true, Reach: ruleset.ChangesAnything}},
-		Verdict: k.call,
+		Verdict: standIn.Verdict,
 	}
 }
 

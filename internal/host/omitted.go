@@ -43,7 +43,7 @@ var (
 	icmpHeader = regexp.MustCompile(`^[^"]*?(?:"[^"]*"[^"]*?)*?\s((?:icmp|icmpv6|igmp) (?:type|code|checksum|id|sequence|gateway|mtu|max-delay|parameter-problem|mrt|group) )`)
 	icmpTest   = regexp.MustCompile(`^[^"]*(?:"[^"]*"[^"]*)*?\b(meta l4proto (?:icmp|ipv6-icmp|icmpv6|1|58) )`)
 	tcpOption  = regexp.MustCompile(`\stcp option `)
-	bareReject = regexp.MustCompile(`\sreject (?:comment|#) `)
+	bareReject = regexp.MustCompile(`\sreject(?:\n| comment | # )`)
 	prefix     = regexp.MustCompile(`\S/\d`)
 	direction  = strings.NewReplacer(" original ", " ", " reply ", " ")
 
@@ -169,39 +169,12 @@ func (e expression) onlyTests() bool {
 	return false
 }
 
-// withOmittedTests puts back what nft has left out of a listing. A rule in which a test's
-// place cannot be told, or that is misprinted, is marked unlistable.
-func withOmittedTests(listing string, k *kernelTable) string {
-	byHandle := map[uint64]*kernelRule{}
-	for _, rules := range k.rules {
-		for i, r := range rules {
-			if len(r.omissible) > 0 || r.misprint != nil {
-				byHandle[r.handle] = &rules[i]
-			}
-		}
-	}
-	lines := slices.Collect(strings.Lines(listing))
-	// The handle of a rule with an anonymous chain follows that chain.
-	var opened []int
-	for i, line := range lines {
-		switch body := strings.TrimLeft(line, "\t"); {
-		case !strings.HasPrefix(line, "\t\t"), strings.HasPrefix(body, " "):
-			continue
-		case strings.HasSuffix(body, "jump {\n"), strings.HasSuffix(body, "goto {\n"):
-			opened = append(opened, i)
-			continue
-		case strings.HasPrefix(body, "}") && len(opened) > 0:
-			i, opened = opened[len(opened)-1], opened[:len(opened)-1]
-		}
-		if r := byHandle[handleOf(line)]; r != nil {
-			lines[i] = r.completed(lines[i], k.family)
-		}
-	}
-	return strings.Join(lines, "")
-}
-
-// completed is the first line of a rule with the tests that it lacks.
+// completed is the first line of a rule with the tests that it lacks. A rule in which a
+// test's place cannot be told, or that is misprinted, is marked unlistable.
 func (r *kernelRule) completed(line string, family ruleset.Family) string {
+	if r.omissible == nil && r.misprint == nil {
+		return line
+	}
 	head := len(line) - len(strings.TrimLeft(line, "\t"))
 	words := quotedText.ReplaceAllString(line, "")
 	if r.misprint != nil && r.misprint.MatchString(words) {

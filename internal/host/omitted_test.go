@@ -14,6 +14,7 @@ func TestOmittedTestsAreRead(t *testing.T) {
 			{"netdev", "meta protocol ip6 reject with tcp reset", "meta protocol ip6 meta l4proto tcp reject with tcp reset"},
 			{"ip6", "ip6 nexthdr tcp tcp dport 22 accept", ""},
 			{"ip6", "ip6 nexthdr tcp tcp dport 22 jump { accept; }", "ip6 nexthdr tcp tcp dport 22 jump {"},
+			{"ip6", "jump { ip6 nexthdr tcp tcp dport 22 accept; }", "jump {\n\t\t\tip6 nexthdr tcp tcp dport 22"},
 			{"ip6", "log ip6 nexthdr tcp tcp dport 22 accept", "(unreadable rule"},
 			{"inet", "ether type ip ip saddr 10.0.0.1 drop", ""},
 			{"inet", "meta iiftype ether ip saddr 10.0.0.1 drop", "ether type ip ip saddr 10.0.0.1 drop"},

@@ -205,6 +205,31 @@ func TestDormantTables(t *testing.T) {
 	})
 }
 
+func TestUnknownRuleWithTheHandleOfItsTable(t *testing.T) {
+	lab.Inside(t, func(l *lab.Lab) {
+		nft(l, "add table inet first")
+		l.Run("iptables-nft", "-A", "INPUT", "-j", "REJECT")
+		nft(l, "add rule ip filter INPUT ct state invalid drop")
+		if listing := l.Run("nft", "-a", "list", "table", "ip", "filter"); strings.Count(listing, "# handle 2\n") != 2 {
+			t.Fatalf("the handles differ:\n%s", listing)
+		}
+		wantRules(t, mustRead(t), "iptables-nft 2: (unreadable rule, handle 2)", "nft 3: ct state invalid drop")
+	})
+}
+
+func TestUnknownRulesAndAnonymousChains(t *testing.T) {
+	lab.Inside(t, func(l *lab.Lab) {
+		const never = "ip saddr & 255.0.0.0 == 10.0.0.1 "
+		nft(l, "table ip t { chain c { "+never+"jump { "+never+"drop; accept; }; drop; }; }")
+		table := mustRead(t).Ruleset.Tables[0]
+		outer := table.Chain("c").Rules
+		inner := table.Chain(outer[0].Verdict.Target).Rules
+		if outer[0].Exact() || !outer[1].Exact() || inner[0].Exact() || !inner[1].Exact() {
+			t.Errorf("read as %+v and %+v", outer[0], inner[0])
+		}
+	})
+}
+
 func TestAnonymousChains(t *testing.T) {
 	lab.Inside(t, func(l *lab.Lab) {
 		nft(l, "table inet t { chain c { tcp dport 1 jump { ip saddr 10.0.0.1 accept; drop; }; accept; }; }")
