@@ -89,6 +89,7 @@ func TestCopiesAreFaithful(t *testing.T) {
 	native := `table inet t {
 		set named { type ipv4_addr; flags dynamic; }
 		set timed { type ipv4_addr; flags dynamic, timeout; }
+		set counted { type ipv4_addr; flags dynamic; limit rate 1/second counter; }
 		counter seen {}
 		chain other {
 		}
@@ -107,6 +108,9 @@ func TestCopiesAreFaithful(t *testing.T) {
 			quota over 10 bytes used 10 bytes limit rate over 5 mbytes/second log prefix "x " level info
 			ct original ip saddr 10.0.0.1 ct state { new, related } meta mark 10-20 ct count over 3
 			tcp flags syn tcp option maxseg size set 1400
+			osf name "Linux" reset tcp option sack-perm
+			add @named { ip saddr limit rate 1/second counter }
+			add @counted { ip saddr }
 			fib saddr . iif oif missing numgen inc mod 2 0 meta skuid 0 ip dscp set cs1
 		}
 	}`

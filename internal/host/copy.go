@@ -26,7 +26,7 @@ var setReferences = map[string]struct{ name, id uint16 }{
 
 // refusedZeros is the attributes that the kernel lists as zero but does not always
 // take back.
-var refusedZeros = map[string]uint16{"dynset": unix.NFTA_DYNSET_TIMEOUT, "exthdr": unix.NFTA_EXTHDR_FLAGS}
+var refusedZeros = map[string]uint16{"dynset": unix.NFTA_DYNSET_TIMEOUT, "exthdr": unix.NFTA_EXTHDR_FLAGS, "osf": nftaOsfFlags}
 
 // copier copies the chains of one nftables table out of the kernel.
 type copier struct {
@@ -110,16 +110,28 @@ func (c *copier) chain(listed attributes) (*Chain, error) {
 // policies is indexed by NF_DROP and NF_ACCEPT.
 var policies = []string{"drop", "accept"}
 
+// loadable is the expression's data as the kernel takes it, which is not always as it lists it.
+func (e expression) loadable() attributes {
+	data := e.data
+	if kind, ok := refusedZeros[e.name]; ok && data.number(kind) == 0 {
+		data = data.without(kind)
+	}
+	switch {
+	case e.name == "quota": // less the flag that says it is used up
+		flags := data.number(unix.NFTA_QUOTA_FLAGS) & unix.NFT_QUOTA_F_INV
+		return data.without(unix.NFTA_QUOTA_FLAGS).with32(unix.NFTA_QUOTA_FLAGS, uint32(flags))
+	case e.name == "dynset" && data.get(nftaDynsetExpressions) != nil: // with the flag that announces them
+		flags := data.number(unix.NFTA_DYNSET_FLAGS) | nftDynsetExpressions
+		return data.without(unix.NFTA_DYNSET_FLAGS).with32(unix.NFTA_DYNSET_FLAGS, uint32(flags))
+	case e.name == "exthdr" && data.only(unix.NFTA_EXTHDR_DREG, nftaExthdrSourceRegister) == nil: // it removes a whole option
+		return data.without(unix.NFTA_EXTHDR_OFFSET, unix.NFTA_EXTHDR_LEN)
+	}
+	return data
+}
+
 // part leaves out the names of anonymous objects, which differ from load to load.
 func (c *copier) part(e expression) (part Part, err error) {
-	part = Part{Name: e.name, Data: e.data}
-	if kind, ok := refusedZeros[e.name]; ok && e.data.number(kind) == 0 {
-		part.Data = e.data.without(kind)
-	}
-	if e.name == "quota" { // the flag that says it is used up is refused as well
-		flags := e.data.number(unix.NFTA_QUOTA_FLAGS) & unix.NFT_QUOTA_F_INV
-		part.Data = e.data.without(unix.NFTA_QUOTA_FLAGS).with32(unix.NFTA_QUOTA_FLAGS, uint32(flags))
-	}
+	part = Part{Name: e.name, Data: e.loadable()}
 	if _, target, _ := e.verdict(); c.chains[target] != nil {
 		part.Chain, err = c.chain(c.chains[target])
 	}

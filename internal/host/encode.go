@@ -12,18 +12,22 @@ import (
 
 // From linux/netfilter/nf_tables.h, where x/sys/unix lacks them.
 const (
-	nftaChainFlags         = 10
-	nftaChainID            = 11
-	nftaChainUserData      = 12
-	nftaRuleChainID        = 11
-	nftaVerdictChainID     = 3
-	nftaSetHandle          = 16
-	nftaSetType            = 19
-	nftaSetCount           = 20
-	nftaSetElemKeyEnd      = 10
-	nftaSetElemExpressions = 11
-	nftaQuotaConsumed      = 4
-	nftChainBinding        = 4
+	nftaChainFlags           = 10
+	nftaChainID              = 11
+	nftaChainUserData        = 12
+	nftaRuleChainID          = 11
+	nftaVerdictChainID       = 3
+	nftaSetHandle            = 16
+	nftaSetType              = 19
+	nftaSetCount             = 20
+	nftaSetElemKeyEnd        = 10
+	nftaSetElemExpressions   = 11
+	nftaQuotaConsumed        = 4
+	nftaDynsetExpressions    = 10
+	nftaExthdrSourceRegister = 7
+	nftaOsfFlags             = 3
+	nftDynsetExpressions     = 2
+	nftChainBinding          = 4
 )
 
 // nftaTable is the attribute that names the table, in every kind of message.
