@@ -51,3 +51,25 @@ func TestOmittedTestsAreRead(t *testing.T) {
 		}
 	})
 }
+
+func TestLostNegationsAreRead(t *testing.T) {
+	lab.Inside(t, func(l *lab.Lab) {
+		for _, tool := range []string{"iptables-legacy", "ip6tables-legacy"} {
+			for rule, want := range map[string]string{
+				"! -i +":                   "! -i +",
+				"-i eth0 ! -o +":           "! -o + -i eth0",
+				"-p tcp ! --dport 0:65535": "-p tcp -m tcp ! --dport 0:65535 -m tcp",
+				"-p udp ! --sport 0:":      "-p udp -m udp ! --sport 0:65535 -m udp",
+				// Nothing is left out of these.
+				"! -i eth+ -o +": "! -i eth+",
+				"-p tcp --sport 0:65535 ! --dport 1:65535": "-p tcp -m tcp ! --dport 1:65535",
+			} {
+				l.Feed("*filter\n-A FORWARD "+rule+" -j ACCEPT\nCOMMIT\n", tool+"-restore")
+				if got := rulesOf(mustRead(t))[0].Text; got != "-A FORWARD "+want+" -j ACCEPT" {
+					t.Errorf("%s: %q was read as %q", tool, rule, got)
+				}
+			}
+			l.Run(tool, "-F")
+		}
+	})
+}

@@ -65,10 +65,7 @@ type legacySocket struct {
 	id        TableID
 }
 
-func (s *Session) openLegacy(ctx context.Context, id TableID) (*legacySocket, error) {
-	if err := s.lockLegacy(ctx); err != nil {
-		return nil, err
-	}
+func openLegacy(id TableID) (*legacySocket, error) {
 	// Asking for a table would load it.
 	loaded, err := os.ReadFile("/proc/net/" + string(id.Family) + "_tables_names")
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
@@ -150,7 +147,14 @@ func (l *legacySocket) replace(b *blob, oldEntries int, origins []heritage) erro
 }
 
 func (s *Session) copyLegacy(ctx context.Context, id TableID) ([]Chain, error) {
-	socket, err := s.openLegacy(ctx, id)
+	if err := s.lockLegacy(ctx); err != nil {
+		return nil, err
+	}
+	return legacyChains(id)
+}
+
+func legacyChains(id TableID) ([]Chain, error) {
+	socket, err := openLegacy(id)
 	if err != nil {
 		return nil, err
 	}
@@ -172,7 +176,10 @@ func plainChains(present []legacyChain) []Chain {
 }
 
 func (s *Session) commitLegacy(ctx context.Context, e Edit) error {
-	socket, err := s.openLegacy(ctx, e.Table)
+	if err := s.lockLegacy(ctx); err != nil {
+		return err
+	}
+	socket, err := openLegacy(e.Table)
 	if err != nil {
 		return err
 	}

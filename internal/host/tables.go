@@ -138,6 +138,9 @@ func (r *reader) saveLegacy(ctx context.Context, family ruleset.Family, names []
 	}
 	var tables []Table
 	for _, saved := range splitSave(output) {
+		if err := saved.restoreNegations(family); err != nil {
+			return nil, err
+		}
 		tables = append(tables, Table{Backend: ruleset.IptablesLegacy, Family: family, Name: saved.name, Save: saved.String(), Iptables: tools})
 	}
 	for _, name := range names {
