@@ -145,7 +145,10 @@ func (t *Table) allowFor(first, last *kernelTable) bool {
 	both := *first
 	both.moving, both.rules = true, maps.Clone(first.rules)
 	for chain, rules := range last.rules {
-		both.rules[chain] = slices.Concat(both.rules[chain], rules)
+		// Anonymous chains never change, and their rules are known by their places alone.
+		if !sameRules(both.rules[chain], rules) {
+			both.rules[chain] = slices.Concat(both.rules[chain], rules)
+		}
 	}
 	t.kernel = &both
 	return t.Backend == ruleset.Nftables && !both.holds(xtables, hybrid)
@@ -160,14 +163,21 @@ func (t *kernelTable) settle(listed *ruleset.Table) error {
 			known[r.handle] = r
 		}
 	}
+	moving := t.rules
 	t.rules = map[string][]kernelRule{}
 	for _, c := range listed.Chains {
+		if c.Inline {
+			continue
+		}
 		for _, r := range c.Rules {
 			rule, found := known[r.Handle]
 			if !found {
 				return ErrBusy
 			}
 			t.rules[c.Name] = append(t.rules[c.Name], rule)
+			if inner := rule.call.Target; inner != "" && inner != r.Verdict.Target {
+				t.rules[inner] = moving[inner]
+			}
 		}
 	}
 	return nil

@@ -50,6 +50,20 @@ func TestSnapshotIsOneMoment(t *testing.T) {
 	}
 }
 
+func TestAnonymousChainInAMovingTable(t *testing.T) {
+	lab.Inside(t, func(l *lab.Lab) {
+		nft(l, "table ip6 t { chain c { jump { ip6 nexthdr tcp tcp dport 22 accept; drop; }; }; }")
+		r := &reader{run: afterEachTool(func() { nft(l, "add rule ip6 t c counter") })}
+		s, err := r.readMoving(t.Context())
+		if err != nil {
+			t.Fatal(err)
+		}
+		if rules := rulesOf(s); len(rules) != 3 || !strings.Contains(rules[0].Text, "ip6 nexthdr tcp") {
+			t.Errorf("read %d rules, the first as %q", len(rules), rules[0].Text)
+		}
+	})
+}
+
 func TestReadStopsWithItsContext(t *testing.T) {
 	lab.Inside(t, func(l *lab.Lab) {
 		nft(l, "table inet a {}\ntable inet b {}")
