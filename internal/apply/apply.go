@@ -183,6 +183,8 @@ func (a *Agent) retreat(ctx context.Context, s *host.Session, b *backup, cause e
 	return errors.Join(fmt.Errorf("%w; the old rules are restored", cause), b.become(undone))
 }
 
+// persistence corrects the saved files. iptables-save would add the chains of Docker and
+// the bans of fail2ban to them, show one backend only, and misprint native rules.
 func persistence(p *plan) []string {
 	notes := []string{"Applied. The change is not persistent: the next boot or reload brings back the saved rules. To keep it:"}
 	add := func(note string) {
@@ -193,12 +195,15 @@ func persistence(p *plan) []string {
 	for _, e := range p.Tables {
 		switch t := e.Table; {
 		case native(t):
-			add(fmt.Sprintf("  mirage-agent emit -f /etc/nftables.conf --form %s > nftables.new, then read it and move it into place", p.form()))
+			add(fmt.Sprintf("  mirage-agent emit -f /etc/nftables.conf --form %s > nftables.new", p.form()))
 		case t.Family == ruleset.IP6:
-			add(fmt.Sprintf("  %s-save > /etc/iptables/rules.v6 (or /etc/sysconfig/ip6tables)", t.Pos.Source))
+			add("  mirage-agent emit -f /etc/iptables/rules.v6 --form pruned --syntax iptables > rules.v6.new")
 		default:
-			add(fmt.Sprintf("  %s-save > /etc/iptables/rules.v4 (or /etc/sysconfig/iptables)", t.Pos.Source))
+			add("  mirage-agent emit -f /etc/iptables/rules.v4 --form pruned --syntax iptables > rules.v4.new")
 		}
+	}
+	if len(p.Tables) > 0 {
+		add("  with the file that loads your rules (on Red Hat it is in /etc/sysconfig); read the result and move it into place")
 	}
 	if p.move != nil {
 		for _, t := range p.move.to.Tables {

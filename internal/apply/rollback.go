@@ -54,7 +54,11 @@ func (a *Agent) Rollback(ctx context.Context, forced bool) (notes []string, err 
 
 func describeUndo(b *backup, restored []host.TableID, whole bool) (notes []string) {
 	for _, id := range restored {
-		notes = append(notes, fmt.Sprintf("Restored %s as it was before %s.", id, b))
+		if slices.ContainsFunc(b.Tables, func(t savedTable) bool { return t.Table == id && t.Creates }) {
+			notes = append(notes, fmt.Sprintf("Deleted %s, which %s made.", id, b))
+		} else {
+			notes = append(notes, fmt.Sprintf("Restored %s as it was before %s.", id, b))
+		}
 	}
 	if len(notes) == 0 && whole {
 		return []string{fmt.Sprintf("Nothing to do: the kernel holds the rules from before %s.", b)}

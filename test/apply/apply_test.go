@@ -44,7 +44,8 @@ func TestApplyAndRollback(t *testing.T) {
 		if done.Diff != planned.Diff {
 			t.Errorf("planned\n%sbut did\n%s", planned.Diff, done.Diff)
 		}
-		contains(t, strings.Join(done.Notes, "\n"), "not persistent", f.either("emit -f", "only pruned"))
+		contains(t, strings.Join(done.Notes, "\n"), "not persistent", f.either("emit -f", "only pruned"), f.either("--form disjoint >", "--syntax iptables >"))
+		lacks(t, strings.Join(done.Notes, "\n"), "-save")
 		after := f.listing()
 		lacks(t, after, "dead")
 		contains(t, after, "web; and ssh", f.either("packets 9 bytes 900", "[9:900]"), f.either("policy drop", ":INPUT DROP [1:100]"))
@@ -323,7 +324,7 @@ func TestMigrate(t *testing.T) {
 			contains(t, f.listing(), ":INPUT ACCEPT")
 			lacks(t, f.listing(), "web")
 			contains(t, f.agent(0, "--apply", "--migrate"), "Nothing to change")
-			f.agent(0, "rollback")
+			contains(t, f.agent(0, "rollback"), "Deleted table ip mirage_filter, which")
 			f.wantListing(before)
 			lacks(t, f.Run("nft", "list tables"), "mirage")
 		})
