@@ -98,7 +98,7 @@ func (d *daemon) inUse(f *file) bool {
 		return true
 	}
 	f.seenRunning = f.rules != nil && d.live.rules != nil && slices.ContainsFunc(d.live.rules.Tables, func(t *ruleset.Table) bool {
-		return defines(f.rules, t) && hasRules(ownPart(t))
+		return defines(f.rules, t) && hasRules(ownPart(t, findDocker(d.live.rules.Tables)))
 	})
 	return f.seenRunning
 }

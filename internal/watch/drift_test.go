@@ -42,6 +42,12 @@ func TestDriftStates(t *testing.T) {
 		nat      = "*nat\n:POSTROUTING ACCEPT\n-A POSTROUTING -o wan -j MASQUERADE\nCOMMIT\n"
 	)
 	plain, native := filter("DROP", "ACCEPT", ssh), table("inet t", "", nftSSH)
+	published := func(raw, nat string) string {
+		return "*raw\n:PREROUTING ACCEPT\n-A PREROUTING -d 172.20.0.2/32 ! -i apps -j DROP\n-A PREROUTING -d 127.0.0.1/32 ! -i lo -p tcp -m tcp --dport 81 -j DROP\n" + raw +
+			"\nCOMMIT\n*nat\n:PREROUTING ACCEPT\n:POSTROUTING ACCEPT\n:DOCKER -\n-A PREROUTING -m addrtype --dst-type LOCAL -j DOCKER\n-A DOCKER -i apps -j RETURN\n" +
+			"-A POSTROUTING -s 172.20.0.0/16 ! -o apps -j MASQUERADE\n" +
+			"-A POSTROUTING -s 172.20.0.2/32 -d 172.20.0.2/32 -p tcp -m tcp --dport 80 -j MASQUERADE\n" + nat + "\nCOMMIT\n"
+	}
 	withSet := func(body string) string {
 		return table("inet t", "set s { type ipv4_addr; "+body+" }", "ip saddr @s accept")
 	}
@@ -70,6 +76,10 @@ func TestDriftStates(t *testing.T) {
 		"Docker and fail2ban":    {plain, "", []string{filter("DROP", "DROP", docker, fail2ban, ssh)}, driftNone},
 		"saved with fail2ban":    {filter("DROP", "ACCEPT", fail2ban, ssh), "", []string{plain}, driftNone},
 		"a rule beside Docker's": {plain, "", []string{filter("DROP", "DROP", docker, ssh, "-A FORWARD -i lan -j ACCEPT")}, driftFound},
+		"a published port":       {plain, "", []string{plain, published("", "")}, driftNone},
+		"saved with a port":      {plain + published("", ""), "", []string{plain}, driftNone},
+		"a drop beside Docker's": {plain, "", []string{plain, published("-A PREROUTING -d 10.0.0.1/32 ! -i lan -j DROP", "")}, driftFound},
+		"NAT beside Docker's":    {plain, "", []string{plain, published("", "-A POSTROUTING -s 10.0.0.0/8 ! -o lan -j MASQUERADE")}, driftFound},
 		"another's nft table":    {native, "", []string{native, table("inet f2b-table", "")}, driftNone},
 		"a set that was filled":  {withSet(""), "", []string{withSet("elements = { 192.0.2.1 };")}, driftNone},
 		"other members":          {withSet("elements = { 192.0.2.2 };"), "", []string{withSet("elements = { 192.0.2.1 };")}, driftNone},

@@ -69,11 +69,12 @@ type sides struct {
 func newSides(file *ruleset.Ruleset, others []*ruleset.Ruleset, live *ruleset.Ruleset) sides {
 	saved, before, after := file.Tables, &ruleset.Ruleset{}, &ruleset.Ruleset{}
 	running, shared := shareOf(file, others, live)
+	d := findDocker(slices.Concat(saved, live.Tables))
 	for _, t := range saved {
-		before.Tables = append(before.Tables, ownPart(t))
+		before.Tables = append(before.Tables, ownPart(t, d))
 	}
 	for _, t := range running {
-		own := ownPart(t)
+		own := ownPart(t, d)
 		after.Tables = append(after.Tables, own)
 		twin := &ruleset.Table{}
 		if at := slices.IndexFunc(saved, func(s *ruleset.Table) bool { return s.Family == t.Family && s.Name == t.Name }); at >= 0 {
@@ -111,7 +112,7 @@ func (s sides) digest() uint64 {
 }
 
 // ownPart is a copy of the admin's part of a table, in which a named set may hold anything.
-func ownPart(t *ruleset.Table) *ruleset.Table {
+func ownPart(t *ruleset.Table, d docker) *ruleset.Table {
 	own := *t
 	own.Chains = nil
 	foreign := map[string]bool{}
@@ -126,7 +127,7 @@ func ownPart(t *ruleset.Table) *ruleset.Table {
 		chain := *c
 		chain.Rules = nil
 		for _, r := range c.Rules {
-			if engine.OwnerOf(engine.Ref{Table: t, Chain: c, Rule: r}) == nil && !leavesOwn(r.Verdict) {
+			if engine.OwnerOf(engine.Ref{Table: t, Chain: c, Rule: r}) == nil && !leavesOwn(r.Verdict) && !d.wrote(t, r) {
 				chain.Rules = append(chain.Rules, withoutCases(withoutMembers(r), leavesOwn))
 			}
 		}
