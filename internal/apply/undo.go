@@ -7,6 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"example.com/mirage-agent/internal/host"
 )
 
@@ -60,7 +62,10 @@ func (a *Agent) undoOnce(ctx context.Context, s *host.Session, edits []host.Edit
 	}
 	// Backwards, so that migrated rules are back before their new tables go.
 	for _, group := range slices.Backward(transactions(inverses)) {
-		if err := s.Commit(ctx, host.Guard{Since: since, Tables: tablesOf(group)}, group...); err != nil {
+		if err := s.Commit(ctx, host.Guard{Since: since, Tables: tablesOf(group)}, group...); errors.Is(err, unix.ENOENT) {
+			return restored, fmt.Errorf("%w\na rule to put back needs a set, chain or other object that has been deleted since the apply: "+
+				"declare it again, as the backup's text of the table shows it, and run mirage-agent rollback", err)
+		} else if err != nil {
 			return restored, err
 		}
 		ctx, restored = context.WithoutCancel(ctx), append(restored, tablesOf(group)...)

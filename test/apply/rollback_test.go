@@ -74,6 +74,19 @@ func TestRollbackRevivesNoRule(t *testing.T) {
 	})
 }
 
+func TestRollbackNeedsADeletedSet(t *testing.T) {
+	f := newFirewall(t, backends[0])
+	const set = "add set inet t old { type ipv4_addr; }"
+	f.load("add table inet t\n" + set + "\ntable inet t { chain c { type filter hook input priority 0; drop; ip saddr @old accept; }; }")
+	before := f.listing()
+	contains(t, f.agent(0, "--apply"), "Applied")
+	f.Run("nft", "delete set inet t old")
+	contains(t, f.agent(2, "rollback"), "deleted since the apply: declare it again")
+	f.Run("nft", set)
+	f.agent(0, "rollback")
+	f.wantListing(before)
+}
+
 func TestRollbackMindsIpsetNumbers(t *testing.T) {
 	for _, backend := range backends[1:] {
 		f := newFirewall(t, backend)
