@@ -37,10 +37,11 @@ func names(name string, id host.TableID) bool {
 	return name == id.Name || name == string(id.Family)+" "+id.Name
 }
 
-// editable picks the chains that may be changed in place.
+// editable picks the chains that may be changed in place. A dormant table is not audited, so
+// its faults would go without a word.
 func (o Options) editable(ref engine.Ref) bool {
 	return o.picksTable(host.IDOf(ref.Table)) && (len(o.Chains) == 0 || slices.Contains(o.Chains, ref.Chain.Name)) &&
-		!ofSiblingTool(ref.Table) && (!o.Migrate || native(ref.Table))
+		!ref.Table.Dormant && !ofSiblingTool(ref.Table) && (!o.Migrate || native(ref.Table))
 }
 
 // check refuses a name that picks nothing, so that a slip does not pass for a clean firewall.

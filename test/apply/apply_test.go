@@ -238,6 +238,13 @@ func TestChainsOfOthersStay(t *testing.T) {
 	})
 }
 
+func TestDormantTableStays(t *testing.T) {
+	f := newFirewall(t, ruleset.Nftables)
+	f.loadStandard()
+	f.Run("nft", "add table inet filter { flags dormant; }")
+	contains(t, f.agent(0, "--apply"), "Nothing to change")
+}
+
 func TestFiveThousandDeletions(t *testing.T) {
 	eachBackend(t, func(t *testing.T, f *firewall) {
 		var rules strings.Builder
