@@ -9,6 +9,7 @@ import (
 
 	"example.com/mirage-agent/internal/host"
 	"example.com/mirage-agent/internal/report"
+	"example.com/mirage-agent/pkg/engine"
 	"example.com/mirage-agent/pkg/ruleset"
 )
 
@@ -192,14 +193,24 @@ func persistence(p *plan) []string {
 			notes = append(notes, note)
 		}
 	}
+	const nft = "  mirage-agent emit -f /etc/nftables.conf --form %s > nftables.new"
 	for _, e := range p.Tables {
-		switch t := e.Table; {
-		case native(t):
-			add(fmt.Sprintf("  mirage-agent emit -f /etc/nftables.conf --form %s > nftables.new", p.form()))
-		case t.Family == ruleset.IP6:
-			add("  mirage-agent emit -f /etc/iptables/rules.v6 --form pruned --syntax iptables > rules.v6.new")
-		default:
-			add("  mirage-agent emit -f /etc/iptables/rules.v4 --form pruned --syntax iptables > rules.v4.new")
+		if native(e.Table) {
+			add(fmt.Sprintf(nft, p.form()))
+			continue
+		}
+		file := "rules.v4"
+		if e.Table.Family == ruleset.IP6 {
+			file = "rules.v6"
+		}
+		for _, c := range e.Chains {
+			for _, r := range c.Removed {
+				if nativeRule(r.Rule) {
+					add(fmt.Sprintf(nft, engine.Pruned))
+				} else {
+					add(fmt.Sprintf("  mirage-agent emit -f /etc/iptables/%s --form pruned --syntax iptables > %[1]s.new", file))
+				}
+			}
 		}
 	}
 	if len(p.Tables) > 0 {

@@ -129,6 +129,8 @@ func planLive(ctx context.Context, s *host.Session, opt Options) (*plan, *host.V
 
 func native(t *ruleset.Table) bool { return t.Backend == ruleset.Nftables }
 
+func nativeRule(r *ruleset.Rule) bool { return r.Nft != "" }
+
 // ofSiblingTool reports whether a table looks like the work of ebtables-nft or
 // arptables-nft, which could not read rules that nft wrote.
 func ofSiblingTool(t *ruleset.Table) bool {

@@ -1,10 +1,12 @@
 package apply
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"example.com/mirage-agent/internal/host"
@@ -99,9 +101,12 @@ func proveUndo(ctx context.Context, s *host.Session, b *backup) error {
 		if present == nil {
 			return fmt.Errorf("%s cannot be read", t.Table)
 		}
+		if strings.HasPrefix(t.Text, "table ") != native(present) {
+			return fmt.Errorf("%s holds, or held, rules of both nft and iptables", t.Table)
+		}
 		read, err := parse.Inputs([]parse.Input{{Name: "backup", Data: []byte(t.Text), Backend: present.Backend, Family: present.Family, Live: true}}, parse.Options{})
 		if err != nil || len(read.Tables) != 1 {
-			return errors.Join(fmt.Errorf("the backup's text of %s cannot be read", t.Table), err)
+			return fmt.Errorf("the backup's text of %s cannot be read: %w", t.Table, cmp.Or(err, errors.New("it is not one table")))
 		}
 		if old := read.Tables[0]; !sameElsewhere(present, old, concerns(t.Edit)) {
 			after.Tables[slices.Index(after.Tables, present)] = graft(present, old, concerns(t.Edit))

@@ -91,7 +91,7 @@ func (p *plan) proveAgain(ctx context.Context, read *ruleset.Ruleset, edits []ho
 			return fmt.Errorf("%s is missing", e.Table)
 		case e.Creates:
 			moved.Tables = append(moved.Tables, table)
-		case native(table) && !native(was):
+		case native(table) && !native(was) && !holdsNativeRules(was):
 			return fmt.Errorf("iptables can no longer read %s", e.Table)
 		case p.move == nil || native(was):
 			after.Tables[slices.Index(after.Tables, was)] = graft(was, table, concerns(e))
@@ -103,6 +103,11 @@ func (p *plan) proveAgain(ctx context.Context, read *ruleset.Ruleset, edits []ho
 		}
 	}
 	return prove(ctx, p.before, after, p.opt.Emit.Engine)
+}
+
+// holdsNativeRules marks a table of iptables that turns native if the last of its own rules goes.
+func holdsNativeRules(t *ruleset.Table) bool {
+	return slices.ContainsFunc(t.Chains, func(c *ruleset.Chain) bool { return slices.ContainsFunc(c.Rules, nativeRule) })
 }
 
 // graft is stock with some of its chains as they are in another reading of the table.

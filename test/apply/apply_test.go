@@ -245,6 +245,22 @@ func TestDormantTableStays(t *testing.T) {
 	contains(t, f.agent(0, "--apply"), "Nothing to change")
 }
 
+// A rule with a counter and one port could be the work of iptables, and one with a set could not.
+func TestTableOfBothTools(t *testing.T) {
+	for dead, advice := range map[string]string{"22": "rules.v4", "{ 22, 23 }": "nftables.conf"} {
+		f := newFirewall(t, ruleset.Nftables)
+		f.load(`table ip filter { chain INPUT { type filter hook input priority 0;
+			tcp dport { 22, 23 } counter accept; tcp dport ` + dead + ` counter drop; }; }`)
+		if dead != "22" {
+			f.Run("iptables-nft", "-A", "OUTPUT", "-p", "udp", "-j", "DROP")
+		}
+		before := f.listing()
+		contains(t, f.agent(0, "--apply"), "1 rule deleted", advice)
+		lacks(t, f.agent(0, "rollback"), "cannot be read")
+		f.wantListing(before)
+	}
+}
+
 func TestFiveThousandDeletions(t *testing.T) {
 	eachBackend(t, func(t *testing.T, f *firewall) {
 		var rules strings.Builder
