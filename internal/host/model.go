@@ -175,12 +175,16 @@ func (t *Table) unknownRule(k kernelRule, standIn *ruleset.Rule) *ruleset.Rule {
 }
 
 func (t *Table) mixedWarning() ruleset.Warning {
-	problem := "holds native nft rules among those of iptables, which iptables-save misprints and iptables-restore would lose"
-	if t.Save == "" {
-		problem = "is incompatible with iptables-save, so its rules that use iptables extensions are taken as unknown"
+	const remedy = "; move the native rules and chains to a table of their own"
+	problem := "holds native nft rules among those of iptables, which iptables-save misprints and iptables-restore would lose" + remedy
+	switch {
+	case t.Backend == ruleset.Nftables:
+		problem = "has rules that use extensions of ebtables or arptables, which are taken as unknown"
+	case t.Save == "":
+		problem = "is incompatible with iptables-save, so its rules that use iptables extensions are taken as unknown" + remedy
 	}
 	return ruleset.Warning{
 		Pos:     ruleset.Pos{Source: t.Source()},
-		Message: fmt.Sprintf("table %s %s %s; move the native rules and chains to a table of their own", t.Family, t.Name, problem),
+		Message: fmt.Sprintf("table %s %s %s", t.Family, t.Name, problem),
 	}
 }

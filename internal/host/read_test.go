@@ -170,6 +170,15 @@ func TestIncompatibleTableHasUnknownRules(t *testing.T) {
 	})
 }
 
+func TestEbtablesIsNotBlamedOnNativeRules(t *testing.T) {
+	lab.Inside(t, func(l *lab.Lab) {
+		l.Run("ebtables-nft", "-A", "FORWARD", "-p", "ipv4", "--ip-src", "192.0.2.1", "-j", "DROP")
+		if s := mustRead(t); !warned(s, "extensions of ebtables") || warned(s, "move the native") {
+			t.Errorf("warnings %v", s.Ruleset.Warnings)
+		}
+	})
+}
+
 func TestNativeTableNamedFilter(t *testing.T) {
 	for _, c := range []struct{ name, base, rule, want string }{
 		{"no counter", "input priority 0", "tcp dport 22 accept", "nft 2: tcp dport 22 accept"},
