@@ -18,8 +18,8 @@ import (
 // omissible is a test in the kernel's form of a rule that a listing may lack.
 type omissible struct {
 	selector, value string
-	// anyVersion is set if the rule has not tested the IP version before it.
-	anyVersion bool
+	// network is the protocol that the rule or its table has settled on before it, or else the family.
+	network string
 	// late is set if it follows an effect, and so cannot move to the head of the rule.
 	late bool
 }
@@ -39,17 +39,19 @@ var (
 	linkShown = regexp.MustCompile(`\s(?:(?:ether|vlan|arp) |@ll,|` + ipv6Extension + `)`)
 
 	// lookalike finds names of protocols that promise nothing of the network header.
-	lookalike  = regexp.MustCompile(`(l4proto) \S+|(protocol|type) (?:(?:!= )?\{[^}]*\}|!= \S+)`)
-	icmpHeader = regexp.MustCompile(`^[^"]*?(?:"[^"]*"[^"]*?)*?\s((?:icmp|icmpv6|igmp) (?:type|code|checksum|id|sequence|gateway|mtu|max-delay|parameter-problem|mrt|group) )`)
-	icmpTest   = regexp.MustCompile(`^[^"]*(?:"[^"]*"[^"]*)*?\b(meta l4proto (?:icmp|ipv6-icmp|icmpv6|1|58) )`)
-	tcpOption  = regexp.MustCompile(`\stcp option `)
-	bareReject = regexp.MustCompile(`\sreject(?:\n| comment | # )`)
-	prefix     = regexp.MustCompile(`\S/\d`)
-	direction  = strings.NewReplacer(" original ", " ", " reply ", " ")
+	lookalike   = regexp.MustCompile(`(l4proto) \S+|(protocol|type) (?:(?:!= )?\{[^}]*\}|!= \S+)`)
+	icmpHeader  = regexp.MustCompile(`^[^"]*?(?:"[^"]*"[^"]*?)*?\s((?:icmp|icmpv6|igmp) (?:type|code|checksum|id|sequence|gateway|mtu|max-delay|parameter-problem|mrt|group) )`)
+	icmpTest    = regexp.MustCompile(`^[^"]*(?:"[^"]*"[^"]*)*?\b(meta l4proto (?:icmp|ipv6-icmp|icmpv6|1|58) )`)
+	protocolSet = regexp.MustCompile(`\s(?:ip protocol|ip6 nexthdr) (?:!= )?(?:\{|\d+-\d)`)
+	tcpOption   = regexp.MustCompile(`\stcp option `)
+	bareReject  = regexp.MustCompile(`\sreject(?:\n| comment | # )`)
+	prefix      = regexp.MustCompile(`\S/\d`)
+	direction   = strings.NewReplacer(" original ", " ", " reply ", " ")
 
-	nfprotos   = map[string]string{"\x02": "ipv4", "\x0a": "ipv6"}
-	etherTypes = map[string]string{"\x08\x00": "ip", "\x86\xdd": "ip6", "\x08\x06": "arp", "\x81\x00": "8021q", "\x88\xa8": "8021ad"}
-	versions   = map[string]string{"ipv4": "ip", "ipv6": "ip6"}
+	nfprotos     = map[string]string{"\x02": "ipv4", "\x0a": "ipv6"}
+	etherTypes   = map[string]string{"\x08\x00": "ip", "\x86\xdd": "ip6", "\x08\x06": "arp", "\x81\x00": "8021q", "\x88\xa8": "8021ad"}
+	icmpVersions = map[string]string{"icmp": "ip", "igmp": "ip", "icmpv6": "ip6"}
+	versions     = map[string]string{"ipv4": "ip", "ipv6": "ip6"}
 )
 
 // shownIn reports whether the words of a rule say or imply the test.
@@ -68,10 +70,15 @@ func (t omissible) shownIn(words string, family ruleset.Family) bool {
 		implied := linkShown.MatchString(words) || family == ruleset.Bridge && icmpHeader.MatchString(words)
 		return implied && network(t.value) || strings.Contains(words, "@ll,")
 	case "meta l4proto", "ip protocol":
-		// A header says its protocol, but an ICMP header on its own says the IP version too.
-		// nft also drops any protocol before a TCP option.
-		icmp := icmpHeader.MatchString(words)
-		if !(icmp && t.anyVersion || !icmp && t.value != "tcp" && tcpOption.MatchString(words)) {
+		// A header says its protocol. But an ICMP header on its own says the IP version too, and
+		// after a set of protocols a header says nothing. nft also drops any before a TCP option.
+		icmp, misleads := icmpHeader.MatchString(words), t.selector == "meta l4proto" && protocolSet.MatchString(words)
+		if icmp {
+			misleads = misleads || t.network != icmpVersions[t.value]
+		} else {
+			misleads = misleads || t.value != "tcp" && tcpOption.MatchString(words)
+		}
+		if !misleads {
 			return true
 		}
 	}
@@ -84,7 +91,7 @@ func omissibleTests(exprs []expression, family ruleset.Family) (tests []omissibl
 	network, late := string(family), false
 	add := func(selector, value string) {
 		if value != "" {
-			tests = slices.Insert(tests, 0, omissible{selector, value, network != "ip" && network != "ip6", late})
+			tests = slices.Insert(tests, 0, omissible{selector, value, network, late})
 		}
 	}
 	for i, e := range exprs {

@@ -22,6 +22,8 @@ func TestOmittedTestsAreRead(t *testing.T) {
 			{"inet", "ct l3proto ipv4 tcp dport 22 accept", ""},
 			{"ip", "ct protocol tcp tcp dport 22 accept", ""},
 			{"inet", "meta l4proto icmp icmp type echo-request accept", ""},
+			{"inet", "meta nfproto ipv6 meta l4proto icmp icmp type echo-request accept", ""},
+			{"inet", "meta l4proto tcp ip6 nexthdr { 0, 43-44, 60 } tcp dport 22 accept", "meta l4proto tcp ip6 nexthdr {"},
 			{"inet", "log meta l4proto icmpv6 icmpv6 type echo-request accept", ""},
 			{"inet", "ether type arp meta l4proto udp drop", ""},
 			{"ip", "meta protocol ip6 ip saddr 10.0.0.1 drop", ""},

@@ -261,6 +261,16 @@ func TestTableOfBothTools(t *testing.T) {
 	}
 }
 
+// nft lists the pieces of these rules without their tests of the protocol.
+func TestPiecesReadBackAsWritten(t *testing.T) {
+	for _, first := range []string{"ip6 nexthdr tcp accept", "meta l4proto icmp icmp type echo-request accept"} {
+		f := newFirewall(t, ruleset.Nftables)
+		f.load("table inet t { chain c { type filter hook input priority 0; " + first + "; tcp dport 22 drop; meta mark 1 reject; }; }")
+		contains(t, f.agent(0, "--apply"), "Applied")
+		f.agent(0, "--dry-run")
+	}
+}
+
 func TestFiveThousandDeletions(t *testing.T) {
 	eachBackend(t, func(t *testing.T, f *firewall) {
 		var rules strings.Builder
