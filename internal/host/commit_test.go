@@ -108,6 +108,7 @@ func TestCopiesAreFaithful(t *testing.T) {
 			quota over 10 bytes used 10 bytes limit rate over 5 mbytes/second log prefix "x " level info
 			ct original ip saddr 10.0.0.1 ct state { new, related } meta mark 10-20 ct count over 3
 			tcp flags syn tcp option maxseg size set 1400
+			ip saddr . tcp dport vmap { 10.0.0.1 . 22 : accept, 10.0.0.0/8 . 1-99 : drop }
 			osf name "Linux" reset tcp option sack-perm
 			add @named { ip saddr limit rate 1/second counter }
 			add @counted { ip saddr }

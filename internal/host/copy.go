@@ -163,14 +163,17 @@ func (c *copier) set(listed attributes) (*Set, error) {
 			set.Elements = append(set.Elements, element)
 		}
 	}
+	// Concatenated intervals list as they were added. They may overlap, and then the first wins.
+	if flags := listed.number(unix.NFTA_SET_FLAGS); flags&nftSetConcat != 0 && flags&unix.NFT_SET_INTERVAL != 0 {
+		return set, err
+	}
 	// Hashes list in any order, and intervals must be added from the lowest up, the
 	// end of one before the start of the next.
 	slices.SortFunc(set.Elements, func(x, y []byte) int {
 		a, b := attributes(x), attributes(y)
 		return cmp.Or(
 			bytes.Compare(a.value(unix.NFTA_SET_ELEM_KEY), b.value(unix.NFTA_SET_ELEM_KEY)),
-			cmp.Compare(b.number(unix.NFTA_SET_ELEM_FLAGS), a.number(unix.NFTA_SET_ELEM_FLAGS)),
-			bytes.Compare(a.value(nftaSetElemKeyEnd), b.value(nftaSetElemKeyEnd)))
+			cmp.Compare(b.number(unix.NFTA_SET_ELEM_FLAGS), a.number(unix.NFTA_SET_ELEM_FLAGS)))
 	})
 	return set, err
 }

@@ -20,13 +20,13 @@ const (
 	nftaSetHandle            = 16
 	nftaSetType              = 19
 	nftaSetCount             = 20
-	nftaSetElemKeyEnd        = 10
 	nftaSetElemExpressions   = 11
 	nftaQuotaConsumed        = 4
 	nftaDynsetExpressions    = 10
 	nftaExthdrSourceRegister = 7
 	nftaOsfFlags             = 3
 	nftDynsetExpressions     = 2
+	nftSetConcat             = 0x80
 	nftChainBinding          = 4
 )
 
