@@ -108,7 +108,8 @@ func proveUndo(ctx context.Context, s *host.Session, b *backup) error {
 		if err != nil || len(read.Tables) != 1 {
 			return fmt.Errorf("the backup's text of %s cannot be read: %w", t.Table, cmp.Or(err, errors.New("it is not one table")))
 		}
-		if old := read.Tables[0]; !sameElsewhere(present, old, concerns(t.Edit)) {
+		old := read.Tables[0]
+		if fillInUnreadable(old, present); !sameElsewhere(present, old, concerns(t.Edit)) {
 			after.Tables[slices.Index(after.Tables, present)] = graft(present, old, concerns(t.Edit))
 		}
 	}
@@ -116,6 +117,23 @@ func proveUndo(ctx context.Context, s *host.Session, b *backup) error {
 		return nil
 	}
 	return prove(ctx, view.Ruleset, after, engine.Options{})
+}
+
+// fillInUnreadable gives a table from a backup the rules that its text could not show.
+func fillInUnreadable(old, present *ruleset.Table) {
+	unreadable := map[uint64]*ruleset.Rule{}
+	for _, c := range present.Chains {
+		for _, r := range c.Rules {
+			if host.Unreadable(r) {
+				unreadable[r.Handle] = r
+			}
+		}
+	}
+	for _, c := range old.Chains {
+		for i, r := range c.Rules {
+			c.Rules[i] = cmp.Or(unreadable[r.Handle], r)
+		}
+	}
 }
 
 // sameElsewhere compares two tables apart from some of their chains.

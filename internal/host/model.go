@@ -3,6 +3,7 @@ package host
 import (
 	"fmt"
 	"slices"
+	"strings"
 
 	"example.com/mirage-agent/pkg/parse"
 	"example.com/mirage-agent/pkg/ruleset"
@@ -162,10 +163,15 @@ func (t *kernelTable) verify(listed *ruleset.Table) error {
 	return nil
 }
 
+const unreadable = "(unreadable rule, handle "
+
+// Unreadable reports whether no tool prints the rule. Table.Text has a bare counter in its place.
+func Unreadable(r *ruleset.Rule) bool { return strings.HasPrefix(r.Text, unreadable) }
+
 // unknownRule stands for a rule that no tool prints. It keeps its jump, so that
 // the chain it leads to is still judged under this caller.
 func (t *Table) unknownRule(k kernelRule, standIn *ruleset.Rule) *ruleset.Rule {
-	text := fmt.Sprintf("(unreadable rule, handle %d)", k.handle)
+	text := fmt.Sprintf("%s%d)", unreadable, k.handle)
 	key := fmt.Sprintf("%s %s %s", t.Family, t.Name, text)
 	return &ruleset.Rule{
 		Pos: ruleset.Pos{Source: t.Source()}, Position: standIn.Position, Handle: k.handle, Text: text,

@@ -74,6 +74,17 @@ func TestRollbackRevivesNoRule(t *testing.T) {
 	})
 }
 
+func TestRollbackBesideUnreadableRules(t *testing.T) {
+	f := newFirewall(t, backends[0])
+	const unreadable = "log ip6 nexthdr tcp tcp dport 22 drop"
+	f.load("table ip6 t { chain u { " + unreadable + "; }; chain c { type filter hook input priority 0; " +
+		"udp dport 1 accept; udp dport 1 drop; " + unreadable + "; jump u; }; }")
+	before := f.listing()
+	contains(t, f.agent(0, "--apply", "--form", "pruned"), "Applied")
+	f.agent(0, "rollback")
+	f.wantListing(before)
+}
+
 func TestRollbackNeedsADeletedSet(t *testing.T) {
 	f := newFirewall(t, backends[0])
 	const set = "add set inet t old { type ipv4_addr; }"
