@@ -27,8 +27,7 @@ type omissible struct {
 const ipv6Extension = `(?:frag|hbh|dst|mh|srh|exthdr) |rt (?:nexthdr|hdrlength|type|seg-left) `
 
 var (
-	// networkShown finds words that say or imply a network protocol, by its name as an
-	// EtherType.
+	// networkShown finds words that say or imply a network protocol, by its EtherType's name.
 	networkShown = map[string]*regexp.Regexp{
 		"ip":     regexp.MustCompile(`\s(?:nfproto ipv4 |ip |(?:icmp|igmp) [a-z])`),
 		"ip6":    regexp.MustCompile(`\s(?:nfproto ipv6 |ip6 |icmpv6 [a-z]|` + ipv6Extension + `)`),
@@ -56,8 +55,13 @@ var (
 
 // shownIn reports whether the words of a rule say or imply the test.
 func (t omissible) shownIn(words string, family ruleset.Family) bool {
-	headers := lookalike.ReplaceAllString(words, "$1$2 other")
-	network := func(name string) bool { return networkShown[name].MatchString(headers) }
+	network := func(name string) bool {
+		headers := words
+		if containsAny(words, "l4proto ", "protocol ", "type ") {
+			headers = lookalike.ReplaceAllString(words, "$1$2 other")
+		}
+		return networkShown[name].MatchString(headers)
+	}
 	switch t.selector {
 	case "meta nfproto":
 		return network(versions[t.value])
@@ -70,6 +74,9 @@ func (t omissible) shownIn(words string, family ruleset.Family) bool {
 		implied := linkShown.MatchString(words) || family == ruleset.Bridge && icmpHeader.MatchString(words)
 		return implied && network(t.value) || strings.Contains(words, "@ll,")
 	case "meta l4proto", "ip protocol":
+		if !containsAny(words, "icmp", "igmp", "ip protocol ", "nexthdr ", "option ") {
+			return true // most rules, and far quicker than the patterns
+		}
 		// A header says its protocol. But an ICMP header on its own says the IP version too, and
 		// after a set of protocols a header says nothing. nft also drops any before a TCP option.
 		icmp, misleads := icmpHeader.MatchString(words), t.selector == "meta l4proto" && protocolSet.MatchString(words)
@@ -83,6 +90,10 @@ func (t omissible) shownIn(words string, family ruleset.Family) bool {
 		}
 	}
 	return strings.Contains(direction.Replace(words), t.selector+" ")
+}
+
+func containsAny(text string, parts ...string) bool {
+	return slices.ContainsFunc(parts, func(part string) bool { return strings.Contains(text, part) })
 }
 
 // omissibleTests lists a rule's omissible tests, the last first.
