@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"slices"
 
+	"example.com/mirage-agent/internal/host"
 	"example.com/mirage-agent/internal/report"
 	"example.com/mirage-agent/pkg/engine"
+	"example.com/mirage-agent/pkg/ruleset"
 )
 
 // A driftState says how a saved file stands to the running rules. Only driftNone and
@@ -60,12 +62,18 @@ func (s sides) compare(ctx context.Context, opt engine.Options) (drift, error) {
 	case s.shared != nil:
 		message := fmt.Sprintf("the running rules differ from the file, but another watched file also fills table %s %s", s.shared.Family, s.shared.Name)
 		return drift{driftUncertain, message, describe(result.Divergences)}, nil
+	case slices.ContainsFunc(s.running.Tables, hasUnreadable):
+		return drift{driftUncertain, "the running rules may differ from the file: no tool prints some of them faithfully", describe(result.Divergences)}, nil
 	case len(proved) > 0:
 		return drift{driftFound, "the running rules differ from the file, so a reboot would change the firewall", describe(proved)}, nil
 	case len(result.Divergences) == 0:
 		return drift{state: driftUncertain, message: "only one side turns connection tracking on, so fragments may fare differently"}, nil
 	}
 	return drift{driftUncertain, "the running rules may differ from the file, in matches or statements that are not modelled", describe(result.Divergences)}, nil
+}
+
+func hasUnreadable(t *ruleset.Table) bool {
+	return slices.ContainsFunc(t.Chains, func(c *ruleset.Chain) bool { return slices.ContainsFunc(c.Rules, host.Unreadable) })
 }
 
 // isProved doubts two effects that stand in each other's place: the kernel may only

@@ -169,6 +169,16 @@ func TestDrift(t *testing.T) {
 	}
 }
 
+func TestUnreadableRuleProvesNoDrift(t *testing.T) {
+	t.Parallel()
+	text := nftTable("ether saddr 02:00:00:00:00:01 reject with icmp type host-prohibited")
+	l, path := lab.New(t), write(t, t.TempDir()+"/rules", text)
+	l.Feed(text, "nft", "-f", "-")
+	if e := start(t, l, "-f", path).awaitEvent("drift", path); e.State != "uncertain" {
+		t.Errorf("want uncertain: %s", e.line)
+	}
+}
+
 // What the kernel lists is often spelled otherwise than what it was given.
 func TestFreshlyLoadedFilesHaveNoDrift(t *testing.T) {
 	t.Parallel()
