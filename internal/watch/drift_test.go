@@ -39,6 +39,7 @@ func TestDriftStates(t *testing.T) {
 		fail2ban = ":f2b-sshd -\n-A INPUT -p tcp --dport 22 -j f2b-sshd\n-A f2b-sshd -s 192.0.2.1 -j REJECT"
 		ufw      = ":ufw-before-input -\n-A INPUT -j ufw-before-input\n-A FORWARD -j ufw-before-input\n-A ufw-before-input -p tcp -j ACCEPT"
 		byIpset  = "-A INPUT -m set --match-set good src -j ACCEPT"
+		blindly  = "-A INPUT -m set --match-set good src --return-nomatch -j ACCEPT"
 		nat      = "*nat\n:POSTROUTING ACCEPT\n-A POSTROUTING -o wan -j MASQUERADE\nCOMMIT\n"
 	)
 	plain, native := filter("DROP", "ACCEPT", ssh), table("inet t", "", nftSSH)
@@ -85,6 +86,7 @@ func TestDriftStates(t *testing.T) {
 		"other members":          {withSet("elements = { 192.0.2.2 };"), "", []string{withSet("elements = { 192.0.2.1 };")}, driftNone},
 		"a constant set":         {withSet("flags constant; elements = { 192.0.2.2 };"), "", []string{withSet("flags constant; elements = { 192.0.2.1 };")}, driftFound},
 		"an ipset":               {filter("DROP", "DROP", byIpset), "", []string{"create good hash:ip\nadd good 192.0.2.1\n", filter("DROP", "DROP", byIpset)}, driftNone},
+		"an ipset read blindly":  {filter("DROP", "DROP", blindly), "", []string{"create good hash:net\nadd good 192.0.2.1\n", filter("DROP", "DROP", blindly)}, driftNone},
 		"a map that has grown":   {withMap("10.0.0.1 : jump lan", nftSSH), "", []string{withMap("10.0.0.1 : jump lan, 10.0.0.2 : accept", nftSSH)}, driftNone},
 		"a chain behind a map":   {withMap("10.0.0.1 : jump lan", nftSSH), "", []string{withMap("10.0.0.1 : jump lan", "accept")}, driftFound},
 		"an unknown match":       {native, "", []string{table("inet t", "", nftSSH, "meta pkttype broadcast accept")}, driftUncertain},

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"hash/maphash"
 	"iter"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -136,12 +137,29 @@ func ownPart(t *ruleset.Table, d docker) *ruleset.Table {
 	return &own
 }
 
+// memberDigest is the part of a key that stands for the members of an ipset that is not modelled.
+var memberDigest = regexp.MustCompile(` holding [0-9a-f]{32}`)
+
 func withoutMembers(r *ruleset.Rule) *ruleset.Rule {
+	replace := func(i int, step ruleset.Step) {
+		r = new(*r)
+		r.Steps = slices.Clone(r.Steps)
+		r.Steps[i] = step
+	}
 	for i, step := range r.Steps {
-		if lookup, ok := step.(ruleset.Lookup); ok {
-			r = new(*r)
-			r.Steps = slices.Clone(r.Steps)
-			r.Steps[i] = lookup.Opaque
+		switch s := step.(type) {
+		case ruleset.Lookup:
+			replace(i, s.Opaque)
+		case ruleset.Opaque:
+			if memberDigest.MatchString(s.Key) {
+				s.Key = memberDigest.ReplaceAllString(s.Key, "")
+				replace(i, s)
+			}
+		case ruleset.Effect:
+			if memberDigest.MatchString(s.Key) {
+				s.Key = memberDigest.ReplaceAllString(s.Key, "")
+				replace(i, s)
+			}
 		}
 	}
 	return r
