@@ -53,7 +53,9 @@ func (p *plan) verify(ctx context.Context, s *host.Session, since host.Moment, e
 		}
 	}
 	if unproved == "" {
-		err = p.proveAgain(ctx, view.Ruleset, edits)
+		if err = p.proveAgain(ctx, view.Ruleset, edits); err == nil {
+			err = usableByIptables(ctx, s, view.Ruleset)
+		}
 		// An edit that came and went may have been read.
 		if edited, _ := s.Changed(ctx, view.At, ids...); err == nil || !edited {
 			return err
@@ -61,6 +63,20 @@ func (p *plan) verify(ctx context.Context, s *host.Session, since host.Moment, e
 		unproved = "a table"
 	}
 	p.notes = append(p.notes, fmt.Sprintf("Another program edited %s right after the commit, so the result was not proved a second time.", unproved))
+	return nil
+}
+
+// usableByIptables asks iptables itself, since the commit went past it. A legacy table
+// cannot be asked about while its lock is held, and the kernel checks those whole.
+func usableByIptables(ctx context.Context, s *host.Session, changed *ruleset.Ruleset) error {
+	for _, t := range changed.Tables {
+		if t.Backend != ruleset.IptablesNft || holdsNativeRules(t) {
+			continue
+		}
+		if err := s.CheckWithIptables(ctx, host.IDOf(t)); err != nil {
+			return fmt.Errorf("iptables can no longer work on %s: %w", host.IDOf(t), err)
+		}
+	}
 	return nil
 }
 

@@ -40,8 +40,6 @@ type Table struct {
 	// Mixed marks a table that holds both iptables' rules and native ones. Neither
 	// text can restore it.
 	Mixed bool
-	// Iptables is the tools that go with Save.
-	Iptables Iptables
 
 	kernel *kernelTable // nil in a legacy table, and in one of iptables-nft read despite churn
 }
@@ -87,7 +85,7 @@ func read(ctx context.Context, run runner) (*Snapshot, error) {
 // reader runs the tools, and remembers where it found those of iptables.
 type reader struct {
 	run   runner
-	found map[string]Iptables
+	found map[string]iptablesTools
 }
 
 // capture gathers the texts, or returns ErrBusy. Legacy iptables has no

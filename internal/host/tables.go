@@ -57,13 +57,13 @@ func (r *reader) save(ctx context.Context, t *Table) error {
 	if err != nil {
 		return err
 	}
-	output, err := r.run(ctx, "", tools.Save, "-t", t.Name)
+	output, err := r.run(ctx, "", tools.save, "-t", t.Name)
 	if err != nil {
 		return err
 	}
 	for _, saved := range splitSave(output) {
 		if saved.name == t.Name && (t.kernel == nil || saved.accountsFor(t.kernel)) {
-			t.Save, t.Iptables = saved.String(), tools
+			t.Save = saved.String()
 		}
 	}
 	return nil
@@ -126,7 +126,7 @@ func (r *reader) saveLegacy(ctx context.Context, family ruleset.Family, names []
 	if err != nil {
 		return nil, err
 	}
-	output, err := r.run(ctx, "", tools.Save)
+	output, err := r.run(ctx, "", tools.save)
 	switch {
 	case err == nil:
 	case strings.Contains(err.Error(), "temporarily unavailable"): // replaced between two getsockopt calls
@@ -141,11 +141,11 @@ func (r *reader) saveLegacy(ctx context.Context, family ruleset.Family, names []
 		if err := saved.restoreNegations(family); err != nil {
 			return nil, err
 		}
-		tables = append(tables, Table{Backend: ruleset.IptablesLegacy, Family: family, Name: saved.name, Save: saved.String(), Iptables: tools})
+		tables = append(tables, Table{Backend: ruleset.IptablesLegacy, Family: family, Name: saved.name, Save: saved.String()})
 	}
 	for _, name := range names {
 		if !slices.ContainsFunc(tables, func(t Table) bool { return t.Name == name }) {
-			return nil, fmt.Errorf("%s did not print table %s", tools.Save, name)
+			return nil, fmt.Errorf("%s did not print table %s", tools.save, name)
 		}
 	}
 	return tables, nil

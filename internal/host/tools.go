@@ -67,8 +67,8 @@ func findTool(name, pkg string) (string, error) {
 // FindNft is the path of nft.
 func FindNft() (string, error) { return findTool("nft", "nftables") }
 
-// Iptables is the paths of the tools of one backend and IP version.
-type Iptables struct{ Command, Save, Restore string }
+// iptablesTools is the paths of the tools of one backend and IP version.
+type iptablesTools struct{ command, save string }
 
 func commandName(backend ruleset.Backend, family ruleset.Family) string {
 	if family == ruleset.IP6 {
@@ -79,7 +79,7 @@ func commandName(backend ruleset.Backend, family ruleset.Family) string {
 
 // iptables finds a backend under its full name, or else as plain iptables, which
 // is all that some distributions ship.
-func (r *reader) iptables(ctx context.Context, backend ruleset.Backend, family ruleset.Family) (Iptables, error) {
+func (r *reader) iptables(ctx context.Context, backend ruleset.Backend, family ruleset.Family) (iptablesTools, error) {
 	name := commandName(backend, family)
 	if tools, ok := r.found[name]; ok {
 		return tools, nil
@@ -92,19 +92,19 @@ func (r *reader) iptables(ctx context.Context, backend ruleset.Backend, family r
 		if candidate != name {
 			actual, err := r.backendOf(ctx, path)
 			if err != nil {
-				return Iptables{}, err
+				return iptablesTools{}, err
 			}
 			if actual != backend {
 				continue
 			}
 		}
 		if r.found == nil {
-			r.found = map[string]Iptables{}
+			r.found = map[string]iptablesTools{}
 		}
-		r.found[name] = Iptables{path, path + "-save", path + "-restore"}
+		r.found[name] = iptablesTools{path, path + "-save"}
 		return r.found[name], nil
 	}
-	return Iptables{}, notInstalled(name, "iptables")
+	return iptablesTools{}, notInstalled(name, "iptables")
 }
 
 // backendOf asks a plain iptables which backend it drives. Before 1.8 there was
@@ -122,4 +122,28 @@ func (r *reader) backendOf(ctx context.Context, path string) (ruleset.Backend, e
 		return ruleset.IptablesNft, err
 	}
 	return ruleset.IptablesLegacy, err
+}
+
+// CheckWithIptables has the iptables-nft command list a table, as Docker and fail2ban will.
+// It refuses a table in which it finds anything that it would not have written.
+func (s *Session) CheckWithIptables(ctx context.Context, id TableID) error {
+	tools, err := s.reader.iptables(ctx, ruleset.IptablesNft, id.Family)
+	if err != nil {
+		return err
+	}
+	// go-iptables takes no context.
+	done := make(chan error, 1)
+	go func() {
+		command, err := iptables.New(iptables.Path(tools.command))
+		if err == nil {
+			_, err = command.ListChains(id.Name)
+		}
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }

@@ -137,6 +137,15 @@ func TestEachCallOfAToolFails(t *testing.T) {
 	})
 }
 
+func TestATableThatIptablesRefusesIsTakenBack(t *testing.T) {
+	f := newFirewall(t, ruleset.IptablesNft)
+	f.loadStandard()
+	before := f.listing()
+	r := f.withTool("iptables-nft", `case "$*" in *-S*) echo "table is incompatible" >&2; exit 1; esac`, "--apply")
+	contains(t, f.check(r, 2), "iptables can no longer work on", "table is incompatible", "the old rules are restored")
+	f.wantListing(before)
+}
+
 func TestWrongRulesAreTakenBack(t *testing.T) {
 	f := newFirewall(t, ruleset.Nftables)
 	f.loadStandard()
