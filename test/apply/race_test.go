@@ -43,9 +43,10 @@ func TestRacingEditor(t *testing.T) {
 			f.load(f.either(`flush ruleset; table ip t { chain INPUT { type filter hook input priority 0;
 				ip saddr 10.1.0.0/16 drop; ip saddr 10.1.0.1 drop; ip saddr 10.2.0.1 drop; }; }`,
 				"*filter\n:INPUT ACCEPT [0:0]\n-A INPUT -s 10.1.0.0/16 -j DROP\n-A INPUT -s 10.1.0.1 -j DROP\n-A INPUT -s 10.2.0.1 -j DROP\nCOMMIT\n"))
-			// The cover keeps its handle, and every position shifts.
+			// The cover keeps its handle, and every position shifts. iptables-nft-restore does not
+			// repeat a -C when it retries its commit, so the dead rule is also replaced by itself.
 			uncover := f.either("replace rule ip t INPUT handle 3 ip saddr 10.1.0.1 drop\nreplace rule ip t INPUT handle 2 ip saddr 10.3.0.0/16 drop\ninsert rule ip t INPUT ip saddr 10.4.0.1 drop\n",
-				"*filter\n-C INPUT -s 10.1.0.1 -j DROP\n-R INPUT 1 -s 10.3.0.0/16 -j DROP\n-I INPUT -s 10.4.0.1 -j DROP\nCOMMIT\n")
+				"*filter\n-C INPUT -s 10.1.0.1 -j DROP\n-R INPUT 2 -s 10.1.0.1 -j DROP\n-R INPUT 1 -s 10.3.0.0/16 -j DROP\n-I INPUT -s 10.4.0.1 -j DROP\nCOMMIT\n")
 			editor := strings.Fields(f.either("nft -f -", string(f.backend)+"-restore --noflush --wait"))
 
 			cmd := exec.Command(lab.Agent(t), "--apply", "--state-dir", f.dir)
