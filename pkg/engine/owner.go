@@ -32,6 +32,8 @@ type manager struct {
 	// given matches the chains that hold what the admin told it. In dispatch chains
 	// only the order of the rules is the admin's.
 	given, dispatch *regexp.Regexp
+	// closing is part of the comment on the rule with which it ends each given chain.
+	closing string
 	// mixed says that its own rules stand among the given ones, so that only an error is worth a report.
 	mixed bool
 	// hairpins says that it masquerades each published port from a container to itself.
@@ -116,8 +118,11 @@ var managers = []*manager{
 	},
 	{
 		Owner:       Owner{"VyOS", "in its configuration, with a commit"},
+		tables:      []string{"vrf_zones"},
 		tablePrefix: "vyos_",
-		given:       regexp.MustCompile(`^(NAME6?_|VYOS_(IPV6_)?(INPUT|FORWARD|OUTPUT)_|(PRE|POST)ROUTING$)`),
+		prefixes:    []string{"VYOS_", "vyos_", "VYATTA_"},
+		given:       regexp.MustCompile(`^(NAME6?_|VYOS_(IPV6_)?(INPUT|FORWARD|OUTPUT|PREROUTING)_(filter|raw)$|VYOS_PBR6?_UD_|(PRE|POST)ROUTING$)`),
+		closing:     "default-action ",
 	},
 	{
 		Owner: Owner{"CSF", "with `csf`, or in /etc/csf"},
@@ -130,10 +135,11 @@ var managers = []*manager{
 	{
 		Owner:    Owner{"miniupnpd", "in miniupnpd.conf"},
 		tables:   []string{"miniupnpd"},
-		prefixes: []string{"MINIUPNPD"},
+		prefixes: []string{"MINIUPNPD", "miniupnpd", "prerouting_miniupnpd", "postrouting_miniupnpd"},
 	},
 	{
 		Owner:    Owner{"mwan3", "in /etc/config/mwan3"},
+		tables:   []string{"mwan3"},
 		prefixes: []string{"mwan3_"},
 	},
 	{
@@ -269,7 +275,8 @@ func isScaffolding(f *Finding) bool {
 	case chainOwner(f.Ref) == nil:
 		// The admin's own rule cuts the program off from its packets.
 		return f.Conflict == nil || OwnerOf(*f.Conflict) != nil || !calls(f.Ref.Rule.Verdict.Kind)
-	case m.mixed && (f.Severity != Error || len(f.Ref.Rule.Steps) == 0):
+	case m.mixed && (f.Severity != Error || len(f.Ref.Rule.Steps) == 0),
+		m.closing != "" && strings.Contains(f.Ref.Rule.Comment, m.closing):
 		return true
 	case m.dispatch != nil && m.dispatch.MatchString(name):
 		return f.Kind != Shadowed || len(f.Ref.Rule.Steps) == 0

@@ -16,6 +16,7 @@ func TestOwnersOfRulesInBuiltInChains(t *testing.T) {
 		`-A INPUT -i virbr3 -p tcp -m tcp --dport 22 -j ACCEPT`:                          "",
 		`-A INPUT -m comment --comment "for kubernetes nodes" -j ACCEPT`:                 "",
 		`-A INPUT -m set --match-set crowdsec-blacklists src -j DROP`:                    "the ban daemon",
+		`-A INPUT -p udp -m comment --comment "wg-quick(8) rule for vpn" -j DROP`:        "wg-quick",
 		`-A INPUT -i lo -m comment --comment "!fw3" -j ACCEPT`:                           "OpenWrt's fw3",
 	} {
 		table, got := read(t, filter(rule)).Tables[0], ""
@@ -28,6 +29,48 @@ func TestOwnersOfRulesInBuiltInChains(t *testing.T) {
 		}
 		if got != want {
 			t.Errorf("%s: owner %q, want %q", rule, got, want)
+		}
+	}
+}
+
+func TestOwnersOfChains(t *testing.T) {
+	for _, c := range []struct{ table, chain, want string }{
+		{"vyos_filter", "NAME_lan", "VyOS"},
+		{"vrf_zones", "vrf_zones_ct_in", "VyOS"},
+		{"raw", "VYOS_TCP_MSS", "VyOS"},
+		{"raw", "vyos_rpfilter", "VyOS"},
+		{"filter", "VYATTA_FW_IN_HOOK", "VyOS"},
+		{"miniupnpd", "forward", "miniupnpd"},
+		{"nat", "MINIUPNPD-POSTROUTING", "miniupnpd"},
+		{"filter", "miniupnpd", "miniupnpd"},
+		{"filter", "prerouting_miniupnpd", "miniupnpd"},
+		{"filter", "postrouting_miniupnpd", "miniupnpd"},
+		{"mangle", "mwan3_hook", "mwan3"},
+		{"mwan3", "prerouting", "mwan3"},
+		{"filter", "neutron-filter-top", "OpenStack"},
+		{"filter", "neutron-openvswi-INPUT", "OpenStack"},
+		{"wg-quick-vpn", "preraw", "wg-quick"},
+		{"filter", "prerouting", ""},
+	} {
+		table, got := read(t, "add table ip "+c.table+"\nadd chain ip "+c.table+" "+c.chain+"\n").Tables[0], ""
+		if owner := engine.OwnerOf(engine.Ref{Table: table, Chain: table.Chains[0]}); owner != nil {
+			got = owner.Name
+		}
+		if got != c.want {
+			t.Errorf("%s %s: owner %q, want %q", c.table, c.chain, got, c.want)
+		}
+	}
+}
+
+func TestOnlyTheNumberedRulesOfVyOSAreTheAdmins(t *testing.T) {
+	const rules = `udp dport 1-9 accept; udp dport 5 drop; accept; drop comment "lan default-action drop"`
+	for chain, given := range map[string]bool{
+		"NAME_lan": true, "VYOS_INPUT_filter": true, "VYOS_IPV6_PREROUTING_raw": true, "VYOS_PBR_UD_lan": true, "VYOS_PREROUTING_HOOK": false,
+	} {
+		report := audit(t, engine.Options{}, base("vyos_filter", "input", 0, "drop", "jump "+chain+"\n}\nchain "+chain+" { "+rules))
+		got := summary(report, engine.Error)
+		if want := []string{chain + "/2 error shadowed by:" + chain + "/1 held:" + string(engine.HeldByOwner)}; given && !slices.Equal(got, want) || !given && len(got) > 0 {
+			t.Errorf("%s: got %q", chain, got)
 		}
 	}
 }
