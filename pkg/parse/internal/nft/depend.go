@@ -194,7 +194,7 @@ func (c *compiler) learn(s *selector, right *expr) {
 	switch s.name {
 	case "meta l4proto", "ip protocol", "ip6 nexthdr":
 		layer = &c.transport
-	case "meta nfproto", "ct l3proto", "ct original l3proto", "ct reply l3proto":
+	case "meta nfproto", "ct l3proto":
 		layer = &c.network
 	case "meta protocol":
 		if layer = &c.network; carriesOnlyIP(c.family) {

@@ -213,6 +213,9 @@ func (s selector) renamed(name string) *selector {
 	return &s
 }
 
+// rawPorts is how the ports of any protocol were written before nft had "th".
+var rawPorts = map[string]string{"@th,0,16": "sport", "@th,16,16": "dport"}
+
 // longSelector reads the selectors that have arguments. The result is nil if
 // there is none, and comes with the expression that a hash reads.
 func (r *reader) longSelector() (*selector, *expr) {
@@ -260,6 +263,9 @@ func (r *reader) longSelector() (*selector, *expr) {
 		offset := r.number()
 		r.expect(",")
 		s.name = head + "," + strconv.FormatUint(offset, 10) + "," + strconv.FormatUint(r.number(), 10)
+		if port := rawPorts[s.name]; port != "" {
+			return selectors["th"][port], nil
+		}
 		return &s, nil
 	default:
 		return nil, nil
@@ -284,6 +290,9 @@ func (r *reader) tupleSelector(first int) *selector {
 	version := r.oneOf("ip", "ip6")
 	base := selectors["ct"][r.next().text]
 	r.require(base != nil && base.partial)
+	if base == selectors["ct"]["protocol"] || base == selectors["ct"]["l3proto"] {
+		return base // both directions have the same, and nft lists none
+	}
 	s := base.renamed(r.wordsSince(first))
 	if version != "" {
 		s.typ = selectors[version]["saddr"].typ
