@@ -10,7 +10,7 @@ import (
 func TestSavedDefaultsKeepAnEffectsKey(t *testing.T) {
 	keyOf := func(match string) string {
 		t.Helper()
-		rs, err := parse.Inputs([]parse.Input{{Name: "rules", Data: []byte("*filter\n-A INPUT " + match + " -j DROP\nCOMMIT\n")}}, parse.Options{})
+		rs, err := parse.Inputs([]parse.Input{{Name: "rules", Data: []byte("*filter\n-A INPUT " + match + "\nCOMMIT\n")}}, parse.Options{})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -27,6 +27,9 @@ func TestSavedDefaultsKeepAnEffectsKey(t *testing.T) {
 		{"-m connlimit --connlimit-above 5", "-m connlimit --connlimit-upto 5 --connlimit-mask 32", false},
 		{"-s ::1 -m connlimit --connlimit-above 5", "-s ::1 -m connlimit --connlimit-above 5 --connlimit-mask 32", false},
 		{"-m hashlimit --hashlimit-name a --hashlimit 5/m", "-m hashlimit --hashlimit-name a --hashlimit 5", false},
+		{"-j TOS --set-tos 16", "-j TOS --set-tos Minimize-Delay", false},
+		{"-j CLASSIFY --set-class 1:10", "-j CLASSIFY --set-class 0001:000a", false},
+		{"-p tcp -j TPROXY --on-port 1 --tproxy-mark 1", "-p tcp -j TPROXY --on-port 1 --tproxy-mark 1/1", false},
 		{"-m recent --set --rdest --rsource", "-m recent --set --rdest", false},
 	} {
 		if same := keyOf(c.typed) == keyOf(c.saved); same != c.same {

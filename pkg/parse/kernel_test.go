@@ -45,9 +45,35 @@ const typedForms = `*filter
 -A INPUT -m statistic --mode random --probability 0.1 -m statistic --every 3 --packet 0 --mode nth
 -A INPUT -j CONNMARK --save-mark --mask 255
 -A INPUT -j CONNMARK --restore-mark --nfmask 0xff
+-A INPUT -m tos ! --tos minimize-cost -m tos --tos 8 -m connbytes --connbytes-dir reply --connbytes-mode bytes --connbytes 500:
+-A INPUT -m policy --proto esp --dir in -m physdev --physdev-is-bridged --physdev-in p0
+-A INPUT -m time --weekdays Sat --timestart 7:30 --utc -m time --timestop 18:00
+-A INPUT -p tcp -j SYNPROXY --mss 1400 --wscale 7 --sack-perm
 -P FORWARD DROP
 COMMIT
 `
+
+func TestTypedTargetsOfOtherTablesMeanWhatIptablesSaves(t *testing.T) {
+	const typed = `*mangle
+-A PREROUTING -p udp -j TPROXY --tproxy-mark 7 --on-port 3129
+-A PREROUTING -p tcp -j TPROXY --on-port 3129
+-A PREROUTING -j TOS --set-tos Maximize-Throughput
+-A PREROUTING -j TOS --set-tos 8
+-A POSTROUTING -j CLASSIFY --set-class 1:2A
+COMMIT
+*nat
+-A PREROUTING -j NETMAP --to 10.7.0.9/16
+-A PREROUTING -j NETMAP --to 10.7.0.9
+COMMIT
+`
+	l := lab.New(t)
+	l.Feed(typed, "iptables-nft-restore")
+	got := meaning(mustRead(t, parse.Input{Data: []byte(typed), Backend: ruleset.IptablesNft}))
+	want := meaning(mustRead(t, parse.Input{Data: []byte(l.Run("iptables-nft-save"))}))
+	if !slices.Equal(got, want) {
+		t.Errorf("got\n%s\nwant\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))
+	}
+}
 
 func TestTypedFormsMeanWhatIptablesMakesOfThem(t *testing.T) {
 	for _, backend := range []ruleset.Backend{ruleset.IptablesLegacy, ruleset.IptablesNft} {

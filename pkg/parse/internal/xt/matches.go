@@ -7,6 +7,7 @@ import (
 	"math"
 	"strconv"
 	"strings"
+	"time"
 
 	"example.com/mirage-agent/pkg/ruleset"
 )
@@ -21,10 +22,11 @@ type extension struct {
 	tracks bool
 	// repeats allows an option to come twice.
 	repeats bool
-	// defaults lists, as "name=value", the options that change nothing. rivals lists the pairs
-	// of options whose order matters; in an extension with defaults no other's does.
-	defaults []string
-	rivals   [][2]string
+	// unordered says that the order of options matters only where both of a pair of rivals
+	// are given. defaults then lists, as "name=value", the options that change nothing.
+	unordered bool
+	defaults  []string
+	rivals    [][2]string
 }
 
 func define(specs string, build func(*builder, *use)) *extension {
@@ -34,10 +36,11 @@ func define(specs string, build func(*builder, *use)) *extension {
 func (e *extension) needy() *extension     { e.needsOption = true; return e }
 func (e *extension) tracking() *extension  { e.tracks = true; return e }
 func (e *extension) repeating() *extension { e.repeats = true; return e }
+func (e *extension) anyOrder() *extension  { e.unordered = true; return e }
 
 func (e *extension) defaulting(defaults string, rivals ...[2]string) *extension {
 	e.defaults, e.rivals = strings.Fields(defaults), rivals
-	return e
+	return e.anyOrder()
 }
 
 const portOptions = "!sport|source-port= !dport|destination-port= "
@@ -75,7 +78,7 @@ var matches = map[string]*extension{
 
 	"ah":         define("!ahspi= !ahlen= ahres", pure),
 	"cgroup":     define("!path= !cgroup=", pure),
-	"connbytes":  define("!connbytes= connbytes-dir= connbytes-mode=", pure).tracking(),
+	"connbytes":  define("!connbytes= connbytes-dir= connbytes-mode=", connBytes).tracking().anyOrder(),
 	"cpu":        define("!cpu=", pure),
 	"devgroup":   define("!src-group= !dst-group=", pure),
 	"dst":        define("!dst-len= dst-opts=", pure),
@@ -89,15 +92,17 @@ var matches = map[string]*extension{
 	"ipv6header": define("!header= soft", pure),
 	"ipvs":       define("!ipvs !vproto= !vaddr= !vport= vdir= !vmethod= !vportctl=", pure),
 	"mh":         define("!mh-type=", pure),
-	"physdev":    define("!physdev-in= !physdev-out= !physdev-is-in !physdev-is-out !physdev-is-bridged", pure),
-	"policy":     define("dir= pol= strict !reqid= !spi= !proto= !mode= !tunnel-src= !tunnel-dst= next", pure).repeating(),
-	"realm":      define("!realm=", pure),
-	"socket":     define("transparent nowildcard restore-skmark", socket),
-	"string":     define("algo= from= to= icase !string= !hex-string=", pure).defaulting("from=0"),
-	"tcpmss":     define("!mss=", pure),
-	"time":       define("datestart= datestop= timestart= timestop= !monthdays= !weekdays= kerneltz localtz utc contiguous", pure),
-	"tos":        define("!tos=", pure),
-	"u32":        define("!u32=", pure),
+	"physdev":    define("!physdev-in= !physdev-out= !physdev-is-in !physdev-is-out !physdev-is-bridged", pure).anyOrder(),
+	"policy": define("dir= pol= strict !reqid= !spi= !proto= !mode= !tunnel-src= !tunnel-dst= next", pure).repeating().
+		defaulting("pol=ipsec", [2]string{"strict", "next"}),
+	"realm":  define("!realm=", pure),
+	"socket": define("transparent nowildcard restore-skmark", socket),
+	"string": define("algo= from= to= icase !string= !hex-string=", pure).defaulting("from=0"),
+	"tcpmss": define("!mss=", pure),
+	"time": define("datestart= datestop= timestart= timestop= !monthdays= !weekdays= kerneltz localtz utc contiguous", daytime).
+		defaulting("timestart=00:00:00 timestop=23:59:59 datestop=2038-01-19T03:14:07 utc=", [2]string{"kerneltz", "utc"}, [2]string{"localtz", "utc"}),
+	"tos": define("!tos=", typeOfService(pure)),
+	"u32": define("!u32=", pure),
 
 	"limit":     define("limit= limit-burst=", limit),
 	"connlabel": define("!label= set", unknownMatch).tracking(),
@@ -133,6 +138,38 @@ func (b *builder) extend(u *use) {
 func pure(b *builder, u *use) { b.opaque(u, "") }
 
 func stateful(b *builder, u *use) { b.effect(u, "", ruleset.Effect{Stateful: true}) }
+
+func connBytes(b *builder, u *use) {
+	if least, open := strings.CutSuffix(u.valueOr("connbytes", ""), ":"); open {
+		u.respell("connbytes", least)
+	}
+	pure(b, u)
+}
+
+func daytime(b *builder, u *use) {
+	for _, name := range []string{"timestart", "timestop"} {
+		if t, err := time.Parse("15:04", u.valueOr(name, "")); err == nil {
+			u.respell(name, t.Format(time.TimeOnly))
+		}
+	}
+	pure(b, u)
+}
+
+var serviceTypes = map[string]string{
+	"minimize-delay": "16/63", "maximize-throughput": "8/63", "maximize-reliability": "4/63", "minimize-cost": "2/63", "normal-service": "0/63",
+}
+
+// typeOfService spells the value of tos or TOS as a number and a mask before it builds.
+func typeOfService(build func(*builder, *use)) func(*builder, *use) {
+	return func(b *builder, u *use) {
+		if o := u.option(u.specs[0].name); o.given() {
+			if value, mask, ok := markValue(cmp.Or(serviceTypes[strings.ToLower(o.value())], o.value())); ok {
+				u.respell(o.name, fmt.Sprintf("%#x/%#x", value, mask&0xff))
+			}
+		}
+		build(b, u)
+	}
+}
 
 func connLimit(b *builder, u *use) {
 	for i, o := range u.options {

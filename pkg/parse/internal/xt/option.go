@@ -128,7 +128,7 @@ func (u *use) part(o option) *use {
 // iptables-save reorders what was typed and spells defaults out.
 func (u *use) tellingOptions() []option {
 	// Of --rsource and --rdest, and of their like, the last one counts.
-	if u.extension == nil || len(u.defaults) == 0 || slices.ContainsFunc(u.rivals, func(pair [2]string) bool { return u.has(pair[0]) && u.has(pair[1]) }) {
+	if u.extension == nil || !u.unordered || slices.ContainsFunc(u.rivals, func(pair [2]string) bool { return u.has(pair[0]) && u.has(pair[1]) }) {
 		return u.options
 	}
 	telling := slices.DeleteFunc(slices.Clone(u.options), func(o option) bool {

@@ -26,7 +26,7 @@ var targets = map[string]*extension{
 	"SNAT":       define("to-source= random random-fully persistent", nat("snat")).needy().tracking(),
 	"MASQUERADE": define("to-ports= random random-fully", nat("masquerade")).tracking(),
 	"REDIRECT":   define("to-ports= random", nat("redirect")).tracking(),
-	"NETMAP":     define("to=", nat("")).needy().tracking(),
+	"NETMAP":     define("to=", netMap).needy().tracking(),
 
 	"LOG":       define("log-prefix= log-level= log-tcp-sequence log-tcp-options log-ip-options log-uid log-macdecode", log),
 	"NFLOG":     define("nflog-prefix= nflog-group= nflog-range= nflog-size= nflog-threshold=", nflog),
@@ -49,13 +49,14 @@ var targets = map[string]*extension{
 	"HL":          define("hl-set= hl-dec= hl-inc=", setHopLimit("ip6 hoplimit")).needy(),
 	"DSCP":        define("set-dscp= set-dscp-class=", setDSCP).needy(),
 	"ECN":         define("ecn-tcp-remove ecn-tcp-cwr= ecn-tcp-ece= ecn-ip-ect=", mangles(ruleset.TCPFlags)), //nolint:misspell // ECN-capable transport
-	"TOS":         define("set-tos= and-tos= or-tos= xor-tos=", mangles()),
+	"TOS":         define("set-tos= and-tos= or-tos= xor-tos=", typeOfService(mangles())),
 	"CHECKSUM":    define("checksum-fill", mangles()),
-	"CLASSIFY":    define("set-class=", mangles()),
+	"CLASSIFY":    define("set-class=", classify),
 	"SECMARK":     define("selctx=", mangles()),
 	"CONNSECMARK": define("save restore", mangles()).tracking(),
 	"TCPOPTSTRIP": define("strip-options=", mangles()),
-	"SYNPROXY":    define("sack-perm timestamp wscale= mss= ecn", unknownTarget).tracking(),
+	"SYNPROXY":    define("sack-perm timestamp wscale= mss= ecn", unknownTarget).tracking().anyOrder(),
+	"TPROXY":      define("on-port= on-ip= tproxy-mark=", transparentProxy).defaulting("on-ip=0.0.0.0 on-ip=:: tproxy-mark=0x0/0x0"),
 }
 
 // bareTargets are extensions that may come without options, and so look like chains.
@@ -102,6 +103,22 @@ func writes(fields ...space.Dim) ruleset.Effect {
 
 func mangles(fields ...space.Dim) func(*builder, *use) {
 	return func(b *builder, u *use) { b.effect(u, "", writes(fields...)) }
+}
+
+func classify(b *builder, u *use) {
+	first, second, _ := strings.Cut(u.valueOr("set-class", ""), ":")
+	major, majorOK := number("0x"+first, 16)
+	if minor, ok := number("0x"+second, 16); ok && majorOK {
+		u.respell("set-class", fmt.Sprintf("%x:%x", major, minor))
+	}
+	mangles()(b, u)
+}
+
+func transparentProxy(b *builder, u *use) {
+	if value, mask, ok := markValue(u.valueOr("tproxy-mark", "")); ok {
+		u.respell("tproxy-mark", fmt.Sprintf("%#x/%#x", value, mask))
+	}
+	unknownTarget(b, u)
 }
 
 // logPrefix spells the prefix as the kernel keeps it. nft would expand a $ in it.

@@ -65,17 +65,17 @@ func queue(b *builder, u *use) {
 	b.verdict(u, onlyIf(ok && lo <= hi, strings.TrimSpace(text)), ruleset.Queue)
 }
 
-// nat is a target that nft calls statement, which is empty if it has none.
+// nat is a target that nft calls statement.
 func nat(statement string) func(*builder, *use) {
 	return func(b *builder, u *use) {
-		text, exact := statement, statement != ""
+		text, exact := statement, true
 		if o := u.option(u.specs[0].name); o.given() {
 			value := o.value()
 			if o.name == "to-ports" {
 				value = ":" + value
 			}
 			to, ok := b.spellNATRange(value)
-			text, exact = text+" to "+to, exact && ok
+			text, exact = text+" to "+to, ok
 		}
 		var flags []string
 		for _, flag := range [][2]string{{"random", "random"}, {"random-fully", "fully-random"}, {"persistent", "persistent"}} {
@@ -85,6 +85,17 @@ func nat(statement string) func(*builder, *use) {
 		}
 		b.verdict(u, onlyIf(exact, strings.TrimSpace(text+" "+strings.Join(flags, ","))), ruleset.NAT)
 	}
+}
+
+func netMap(b *builder, u *use) {
+	to := u.valueOr("to", "")
+	if addr, err := netip.ParseAddr(to); err == nil {
+		to = netip.PrefixFrom(addr, addr.BitLen()).String()
+	}
+	if network, err := netip.ParsePrefix(to); err == nil {
+		u.respell("to", network.Masked().String())
+	}
+	b.verdict(u, "", ruleset.NAT)
 }
 
 // spellNATRange translates "[address[-address]][:port[-port]]", where IPv6
