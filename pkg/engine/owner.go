@@ -174,6 +174,14 @@ var managers = []*manager{
 	},
 }
 
+// shorewall writes the whole of the filter table, in which it leaves a chain of its name.
+var shorewall = &manager{
+	Owner:  Owner{"Shorewall", "in /etc/shorewall or /etc/shorewall6, with a reload"},
+	marker: []string{"shorewall"},
+	given:  regexp.MustCompile(``),
+	mixed:  true,
+}
+
 var holder = &manager{Owner: Owner{"the process that holds the table", "in that program's configuration"}}
 
 // OwnerOf is the program that manages a rule or, with a nil Rule, a chain. It is nil
@@ -246,10 +254,24 @@ func chainOwner(ref Ref) *manager {
 	if ref.Table.Held {
 		return holder
 	}
-	if ref.Chain.Base != nil && ref.Table.Backend != ruleset.Nftables {
-		return nil
+	if ref.Chain.Base == nil || ref.Table.Backend == ruleset.Nftables {
+		if m := namedBy(ref.Table, ref.Chain.Name); m != nil {
+			return m
+		}
 	}
-	return namedBy(ref.Table, ref.Chain.Name)
+	if isShorewalls(ref.Table) {
+		return shorewall
+	}
+	return nil
+}
+
+// isShorewalls first tests the policy that Shorewall sets, which spares most tables the search for its chain.
+func isShorewalls(t *ruleset.Table) bool {
+	if t.Backend == ruleset.Nftables || t.Name != "filter" {
+		return false
+	}
+	forward := t.Chain("FORWARD")
+	return forward != nil && forward.Base != nil && forward.Base.Policy == ruleset.Drop && shorewall.marks(t)
 }
 
 // namedBy is the program to which a chain or set of this name belongs.

@@ -120,6 +120,19 @@ func TestOnlyErrorsAreTheAdminsInProxmoxChains(t *testing.T) {
 	}
 }
 
+func TestOnlyErrorsAreTheAdminsUnderShorewall(t *testing.T) {
+	rules := []string{"-P FORWARD DROP", "-N dynamic", "-N net-fw", "-A INPUT -i eth0 -j net-fw", "-A net-fw -j dynamic",
+		"-A net-fw -p tcp --dport 22 -j ACCEPT", "-A net-fw -s 10.0.0.1 -p tcp --dport 22 -j DROP",
+		"-A net-fw -p udp --dport 135 -j DROP", "-A net-fw -j DROP"}
+	want := []string{"net-fw/3 error shadowed by:net-fw/2 held:" + string(engine.HeldByOwner)}
+	if got := summary(audit(t, engine.Options{}, filter(append(rules, "-N shorewall")...)), engine.Warning); !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+	if got := summary(audit(t, engine.Options{}, filter(rules...)), engine.Warning); len(got) < 2 {
+		t.Errorf("without its chain: got %q, want the warnings too", got)
+	}
+}
+
 func TestDockersRulesThatJumpNowhere(t *testing.T) {
 	const raw = "-A PREROUTING -d 172.17.0.2/32 ! -i docker0 -j DROP\n"
 	report := audit(t, engine.Options{}, "*raw\n"+raw+raw+`COMMIT
