@@ -85,6 +85,7 @@ var (
 	NfProtos    = newNames(`ipv4=2 ipv6=10`)
 	EtherTypes  = newNames(`ip=0x0800 arp=0x0806 ip6=0x86dd vlan=0x8100 8021q=0x8100 8021ad=0x88a8`)
 	PacketTypes = newNames(`host=0 unicast=0 broadcast=1 multicast=2 other=3`)
+	Days        = newNames(`Sunday=0 Monday=1 Tuesday=2 Wednesday=3 Thursday=4 Friday=5 Saturday=6`)
 	DSCPs       = newNames(`cs0=0 be=0 df=0 lephb=1 cs1=8 af11=10 af12=12 af13=14 cs2=16 af21=18 af22=20 af23=22
 		cs3=24 af31=26 af32=28 af33=30 cs4=32 af41=34 af42=36 af43=38 cs5=40 va=44 ef=46 cs6=48 cs7=56`)
 	IfaceTypes = newNames(`ether=1 ppp=512 ipip=768 ipip6=769 loopback=772 sit=776 ipgre=778`)

@@ -27,6 +27,7 @@ func TestSavedDefaultsKeepAnEffectsKey(t *testing.T) {
 		{"-m connlimit --connlimit-above 5", "-m connlimit --connlimit-upto 5 --connlimit-mask 32", false},
 		{"-s ::1 -m connlimit --connlimit-above 5", "-s ::1 -m connlimit --connlimit-above 5 --connlimit-mask 32", false},
 		{"-m hashlimit --hashlimit-name a --hashlimit 5/m", "-m hashlimit --hashlimit-name a --hashlimit 5", false},
+		{"-j SET --add-set s src --timeout 60 --exist", "-j SET --add-set s src --exist --timeout 60", true},
 		{"-j TOS --set-tos 16", "-j TOS --set-tos Minimize-Delay", false},
 		{"-j CLASSIFY --set-class 1:10", "-j CLASSIFY --set-class 0001:000a", false},
 		{"-p tcp -j TPROXY --on-port 1 --tproxy-mark 1", "-p tcp -j TPROXY --on-port 1 --tproxy-mark 1/1", false},

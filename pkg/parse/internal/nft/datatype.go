@@ -47,6 +47,7 @@ var (
 	etherType      = &datatype{bits: 16, names: vocab.EtherTypes}
 	dscpType       = &datatype{bits: 6, names: vocab.DSCPs}
 	packetType     = &datatype{bits: 8, names: vocab.PacketTypes}
+	dayType        = &datatype{bits: 8, names: vocab.Days}
 	icmpType       = &datatype{bits: 8, names: vocab.ICMPTypes}
 	icmpCodeType   = &datatype{bits: 8, names: vocab.ICMPCodes}
 	icmp6Type      = &datatype{bits: 8, names: vocab.ICMPv6Types}

@@ -103,6 +103,7 @@ var selectors = func() map[string]map[string]*selector {
 	exact("meta", "oif", ifaceIndexType, fieldModel, ruleset.OutIndex)
 	exact("meta", "iiftype", ifaceKindType, ifaceKindModel, 0)
 	all["meta"]["pkttype"].typ, all["meta"]["oiftype"].typ = packetType, ifaceKindType
+	all["meta"]["day"].typ = dayType
 	all["meta"]["secpath"] = all["meta"]["ipsec"]
 
 	add("ct", "state", selector{})

@@ -42,7 +42,7 @@ var targets = map[string]*extension{
 	"CONNMARK": define(markOptions+"save-mark restore-mark nfmask= ctmask= mask= left-shift-mark= right-shift-mark=", connMark).needy().tracking(),
 	"NOTRACK":  define("", conntrackTemplate),
 	"CT":       define("notrack helper= timeout= ctevents= expevents= zone= zone-orig= zone-reply=", conntrackTemplate),
-	"SET":      define("add-set== del-set== map-set== map-mark map-prio map-queue timeout= exist", changeSet).needy(),
+	"SET":      define("add-set== del-set== map-set== map-mark map-prio map-queue timeout= exist", changeSet).needy().anyOrder(),
 
 	"TCPMSS":      define("set-mss= clamp-mss-to-pmtu", setMSS).needy(),
 	"TTL":         define("ttl-set= ttl-dec= ttl-inc=", setHopLimit("ip ttl")).needy(),
