@@ -99,6 +99,16 @@ func TestCompareVerdicts(t *testing.T) {
 		},
 		"a named quota": {table("ip t", declared, quota), table("ip t", strings.Replace(declared, "1", "2", 1), quota), 3, "quota q is declared otherwise"},
 		"a dynamic set": {table("ip t", dynamic, banning), table("ip t", strings.Replace(dynamic, ".1", ".2", 1), banning), 3, "set s is declared otherwise"},
+		"declarations as nft lists them": {
+			table("ip t", "set s { type ipv4_addr; timeout 120s; elements = { 10.0.0.2, 10.0.0.1 }; }", "quota q { until 2048 kbytes; }",
+				`ct helper h { type "sip" protocol udp; }`, banning),
+			table("ip t", "set s { type ipv4_addr; size 65535; flags dynamic,timeout; timeout 2m; elements = { 10.0.0.1, 10.0.0.2 }; }",
+				"quota q { 2 mbytes used 9 bytes; }", `ct helper h { type "sip" protocol udp; l3proto ip; }`, banning), 0, "equal",
+		},
+		"another timeout": {
+			table("ip t", "set s { type ipv4_addr; timeout 120s; }", banning), table("ip t", "set s { type ipv4_addr; timeout 1m; }", banning),
+			3, "set s is declared otherwise",
+		},
 		"a namesake of a dynamic set": {
 			table("ip a", dynamic, banning) + table("ip b", dynamic, hooked("input", "1")),
 			table("ip a", dynamic, hooked("input", "0", "tcp dport 23 add @s { ip saddr }")) +

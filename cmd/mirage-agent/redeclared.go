@@ -5,7 +5,6 @@ import (
 	"maps"
 	"regexp"
 	"slices"
-	"strings"
 
 	"example.com/mirage-agent/pkg/ruleset"
 )
@@ -22,11 +21,7 @@ func redeclared(before, after *ruleset.Ruleset) (names []string) {
 	return names
 }
 
-var (
-	reference = regexp.MustCompile(`@([\w./-]+)|\bname "?([\w./-]+)`)
-	// incidental is what a listing adds to a declaration, and its punctuation.
-	incidental = regexp.MustCompile(`comment "[^"]*"|\b(packets \d+ bytes \d+|used \d+ \w+|expires \w+|size 65535|burst 5 packets)\b|[;,]`)
-)
+var reference = regexp.MustCompile(`@([\w./-]+)|\bname "?([\w./-]+)`)
 
 // unmodelled gives the texts of such declarations, by their kind and name. Namesakes in
 // several tables are different things, so there the texts also say which rules use which.
@@ -39,7 +34,7 @@ func unmodelled(rs *ruleset.Ruleset) map[string][]string {
 				continue
 			}
 			name := d.Kind + " " + d.Name
-			texts[name] = append(texts[name], strings.Join(strings.Fields(incidental.ReplaceAllString(d.Nft, " ")), " "))
+			texts[name] = append(texts[name], d.Key)
 			users[name] = append(users[name], fmt.Sprintf("%s %q", t.Family, slices.Sorted(slices.Values(uses[d.Name]))))
 		}
 	}

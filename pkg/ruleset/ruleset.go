@@ -118,6 +118,8 @@ type Declaration struct {
 	// Nft is its final state as it stands in a table block, with variables
 	// expanded and added elements included. It may have several lines.
 	Nft string
+	// Key is equal only for named things with the same settings and elements.
+	Key string
 }
 
 // Hook is a place in the network stack.

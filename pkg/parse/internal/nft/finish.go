@@ -52,11 +52,15 @@ func (f *finisher) table(t *table) error {
 	}
 	// Objects come first, since the elements of a map may name them.
 	for _, o := range inOrder(t.objects, func(o *object) int { return o.serial }) {
-		t.Declarations = append(t.Declarations, o.declaration())
+		d := o.declaration()
+		d.Key = t.settings(o)
+		t.Declarations = append(t.Declarations, d)
 	}
 	for _, s := range inOrder(t.sets, func(s *set) int { return s.serial }) {
 		s.settle()
-		t.Declarations = append(t.Declarations, s.declaration())
+		d := s.declaration()
+		d.Key = t.settings(&s.object) + " " + s.elementsKey()
+		t.Declarations = append(t.Declarations, d)
 	}
 	f.compiler.family, f.compiler.table, f.compiler.converted = t.Family, t, map[use]conversion{}
 	f.inlineChains = 0
