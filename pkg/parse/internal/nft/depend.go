@@ -195,7 +195,9 @@ func (c *compiler) learn(s *selector, right *expr) {
 	case "meta l4proto", "ip protocol", "ip6 nexthdr":
 		layer = &c.transport
 	case "meta nfproto", "ct l3proto":
-		layer = &c.network
+		if layer = &c.network; !carriesOnlyIP(c.family) {
+			return
+		}
 	case "meta protocol":
 		if layer = &c.network; carriesOnlyIP(c.family) {
 			return
@@ -215,9 +217,12 @@ func (c *compiler) learn(s *selector, right *expr) {
 	}
 }
 
-// requireFirst puts a condition at the head of the rule, as nft does for a reject.
+// requireFirst puts a condition at the head of the rule, as nft does for a reject
+// unless an earlier test has told it of that layer.
 func (c *compiler) requireFirst(term space.Term, k knowledge) {
-	c.require(k != muddled)
+	if c.require(k != muddled); k == told {
+		return
+	}
 	c.flush()
 	steps, region := c.rule.Steps, space.Where(term)
 	if len(steps) > 0 {
