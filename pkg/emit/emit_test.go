@@ -117,6 +117,9 @@ func TestRefusals(t *testing.T) {
 		"these are nft's":              {prunedIptables, []parse.Input{file("table ip t {\n}\n")}},
 		`unknown form "tidy"`:          {Options{Form: "tidy"}, []parse.Input{file(ssh)}},
 		`unknown syntax "ipset"`:       {Options{Syntax: ruleset.SyntaxIpset}, []parse.Input{file(ssh)}},
+		"in:4: nft does not list rule 1": {Options{}, []parse.Input{
+			file(nftHead + "ct original proto-dst { 0x50 [invalid type] } accept\n" + nftTail),
+		}},
 		"give one at a time": {prunedIptables, []parse.Input{
 			{Name: "v4", Data: []byte(ssh), Family: ruleset.IP}, {Name: "v6", Data: []byte(ssh), Family: ruleset.IP6},
 		}},

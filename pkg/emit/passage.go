@@ -2,6 +2,7 @@ package emit
 
 import (
 	"fmt"
+	"regexp"
 	"strings"
 
 	"example.com/mirage-agent/internal/spell"
@@ -34,6 +35,9 @@ func (s *script) lines(lines []Line) {
 	}
 }
 
+// invalidValue finds nft's mark on a value that it fails to list, outside quotes.
+var invalidValue = regexp.MustCompile(`^[^"]*(?:"[^"]*"[^"]*)*\[invalid type\]`)
+
 // keep writes a rule that stays as it is.
 func (s *script) keep(t *renderedTable, c *ruleset.Chain, p passage) error {
 	rule, note := p.Rule, t.origin(p.Rule)
@@ -43,6 +47,11 @@ func (s *script) keep(t *renderedTable, c *ruleset.Chain, p passage) error {
 	renamed := *rule
 	renamed.Verdict = t.renamed(rule.Verdict)
 	bodies, err := spell.Scope{Family: t.Family, Context: s.plan[c].Context}.Rule(&renamed)
+	if native(t.Table) && (err != nil || invalidValue.MatchString(rule.Nft)) {
+		return &ruleset.Error{Pos: rule.Pos, Cause: spell.OneLine(fmt.Sprintf(
+			"nft does not list rule %d of chain %s in %s %s in a form that it can load; give the file that loaded it with -f",
+			rule.Position, c.Name, t.Family, t.Name))}
+	}
 	if err != nil {
 		return &ruleset.Error{Pos: rule.Pos, Cause: spell.OneLine(fmt.Sprintf(
 			"%v (%s %s rule %d); --form pruned --syntax iptables keeps such rules", err, t.Name, c.Name, rule.Position))}
