@@ -197,7 +197,7 @@ func (c *comparer) sortOut(at place, arriving space.Box, ends []pairOfEnds, comp
 		certain, uncertain := own, space.Region(nil)
 		if len(boxes[i]) < len(pair[1].box) {
 			certain = c.without(own, index, boxes, func(other int) bool {
-				return !differs[other] || !changes[other].shift.entails(change.shift)
+				return !differs[other] || !changes[other].shift.entails(change.shift) || changes[other].isUnknownEffect()
 			})
 			if uncertain = c.minus(own, certain); !complete || c.exhausted {
 				certain, uncertain = nil, own
@@ -207,6 +207,18 @@ func (c *comparer) sortOut(at place, arriving space.Box, ends []pairOfEnds, comp
 		change.uncertain = true
 		c.found = append(c.found, sighting{change, arriving, pair, uncertain})
 	}
+}
+
+// isUnknownEffect reports whether all that differs is a statement which is not understood. It
+// may be another spelling of what the other side does.
+func (ch change) isUnknownEffect() bool {
+	unknown := func(step ruleset.Step) bool {
+		e, ok := step.(ruleset.Effect)
+		return ok && e.Reach == ruleset.ChangesAnything
+	}
+	return ch.shift == OtherEffects && slices.ContainsFunc(ch.refs[:], func(ref Ref) bool {
+		return ref.Rule != nil && slices.ContainsFunc(ref.Rule.Steps, unknown)
+	})
 }
 
 // changeOf says how two outcomes differ, if they do.
