@@ -176,3 +176,9 @@ func TestColorOnTerminalOnly(t *testing.T) {
 		t.Error("NO_COLOR is not respected")
 	}
 }
+
+func TestARepeatedRuleIsNotSentAboveAGuard(t *testing.T) {
+	const guard, lan = "-A INPUT -s 10.0.0.0/8 -i wan -j DROP", "-A INPUT -s 10.0.0.0/8 -j ACCEPT"
+	wantOutput(t, mirage(t, filter(guard, lan, lan), "-f", "-"), exitFindings, "error: shadowed", "fix: delete it, since it repeats")
+	wantOutput(t, mirage(t, filter(guard, "-A INPUT -s 10.0.0.1 -i wan -j ACCEPT"), "-f", "-"), exitFindings, "fix: move it above")
+}

@@ -98,6 +98,11 @@ func (f *Finding) remedy() string {
 		}
 		return "delete the mirage:ignore comment"
 	}
+	if f.Repeats && f.Removable && f.MoveAbove != nil {
+		// Moving a leftover could lift it over a guard against spoofing.
+		return f.deletion() + ", since it repeats an earlier decision; only if it must also win over " +
+			f.Conflict.seenFrom(f.Rule) + ", move it above " + f.MoveAbove.seenFrom(f.Rule)
+	}
 	var repair string
 	switch {
 	case f.Reason == engine.NoFragments:

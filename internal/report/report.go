@@ -50,6 +50,7 @@ type Finding struct {
 	Needs      []*Rule  `json:"needs"`
 	Conflict   *Rule    `json:"conflict,omitempty"`
 	MoveAbove  *Rule    `json:"move_above,omitempty"`
+	Repeats    bool     `json:"repeats,omitempty"`
 	Example    *Packet  `json:"example,omitempty"`
 	Decider    *Rule    `json:"decider,omitempty"`
 	Via        *Rule    `json:"via,omitempty"`
@@ -152,6 +153,7 @@ func (b builder) finding(from engine.Finding) Finding {
 		Needs:      convert(from.Needs, b.cite),
 		Conflict:   b.citeIfSet(from.Conflict),
 		MoveAbove:  b.citeIfSet(from.MoveAbove),
+		Repeats:    from.Repeats,
 		Example:    NewPacket(from.Example),
 		Decider:    b.citeIfSet(from.Decider),
 		Via:        b.citeIfSet(from.Via),

@@ -140,6 +140,9 @@ type Finding struct {
 	// Conflict, for OtherDecision, is the cause that decides otherwise. MoveAbove is
 	// the first rule in the finding's way, in its own chain or in a caller.
 	Conflict, MoveAbove *Ref
+	// Repeats, for OtherDecision, says that the rules which decide the same would shadow
+	// the rule by themselves.
+	Repeats bool
 	// Needs is the findings that must be deleted with this one.
 	Needs []Ref
 	// Sets names the sets and maps on whose present contents the finding rests.
