@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"runtime/debug"
 	"strconv"
 	"strings"
 	"sync"
@@ -42,8 +43,13 @@ func faster(best, next usage) usage {
 }
 
 // runInto runs a command with its output in a file. A child's peak starts from this
-// process's own, so this process never holds a ruleset or a report in memory.
+// process's own, so that is first brought down to a few megabytes.
 func runInto(path string, cmd *exec.Cmd) (usage, error) {
+	const resetPeak = "5"
+	debug.FreeOSMemory()
+	if err := os.WriteFile("/proc/self/clear_refs", []byte(resetPeak), 0); err != nil {
+		return usage{}, err
+	}
 	out, err := os.Create(path)
 	if err != nil {
 		return usage{}, err
