@@ -36,6 +36,10 @@ WAN=${WAN}.5
 	-A INPUT -i "$WAN" -s $LAN -j web || true # costs $WAN
 $IPT -A web -m comment --comment "$TAG" -j DROP
 $IPT -A web -m comment --comment '$WAN' -j DROP
+$IPT -A web -i eth1\
+	-p tcp -m multiport --dports 22,\
+80 -j DROP # not continued \
+$IPT -A web -j ACCEPT
 $NAT -A POSTROUTING -o $WAN -j MASQUERADE
 `
 

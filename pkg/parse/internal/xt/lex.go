@@ -180,6 +180,8 @@ func scanWord(line string, start int, shell bool) (word, error) {
 			quote = 0
 		case quote == 0 && (c == '"' || shell && c == '\''):
 			quote, w.quoted = c, true
+		case shell && quote != '\'' && (strings.HasPrefix(line[i:], "\\\n") || strings.HasPrefix(line[i:], "\\\r\n")):
+			width = strings.IndexByte(line[i:], '\n') + 1
 		case c == '\\' && i+1 < len(line) && escapes(line[i+1], quote, shell):
 			text.WriteByte(line[i+1])
 			width = 2

@@ -93,6 +93,16 @@ func uncommented(line string) (code, masked string) {
 	return line, string(bytes[:len(line)])
 }
 
+// isContinued reports whether a command ends in a backslash that is not in a comment.
+func isContinued(command string) bool {
+	if !strings.HasSuffix(command, `\`) {
+		return false
+	}
+	last := command[strings.LastIndexByte(command, '\n')+1:]
+	code, _ := uncommented(last)
+	return code == last
+}
+
 // expand puts in the values of the known variables. It leaves a variable whose value
 // would not be read back as the same words.
 func (sh *shell) expand(line string) string {

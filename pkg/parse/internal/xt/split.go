@@ -157,7 +157,7 @@ func (s *splitter) statement(line string, start int) error {
 
 // scriptLine reads a line as a shell would.
 func (s *splitter) scriptLine(c command) error {
-	for s.more() && c.end-c.start <= maxLine && strings.HasSuffix(s.src.Text[c.start:c.end], `\`) {
+	for s.more() && c.end-c.start <= maxLine && isContinued(s.src.Text[c.start:c.end]) {
 		s.extend(&c)
 	}
 	line := s.src.Text[c.start:c.end]
