@@ -66,6 +66,8 @@ func TestVariablesThatMayHaveChangedAreUnknown(t *testing.T) {
 		"A=1\nA=$(cat port)", "A=1\nA=`cat port`", "A=1\nA=$1", "A=1\nA+=0", "A=1\nB=1; A=2", "A=1\n[ -f x ] && A=2",
 		"A=1\nif test -f x\nthen\nA=2\nfi", "A=1\nfor A in 2 3; do :; done", "A=1\nread -r A", "A=1\nunset A", "A=\n: \"${A:=2}\"",
 		"A=1\n. /etc/ports", "f() { A=2; }\nA=1\nf", "f()\n{\nsource /etc/ports\n}\nA=1\nf", "cat <<E\nA=1\nE", "A=1 true", "iptables -A OUTPUT -m limit\nA=(\n1\n)", "A='1;'",
+		"A=1\n((A++))", "A=1\n: \"$((A = A + 1))\"", "A=1\nexport \"A=2\"", "A=1\nA[0]=2", "A=1\ncase $1 in\nx) . ./ports;;\nesac",
+		"A=1\nif ! . ./ports; then :; fi",
 	} {
 		rule := allRules(read(t, lines+"\niptables -A INPUT -p tcp --dport $A -j DROP\n"))[0]
 		if rule.Exact() {
@@ -83,6 +85,7 @@ func TestRulesThatMayNotRunAreRefused(t *testing.T) {
 		": <<'OFF'\n@\nOFF", ": '\n@\n'", "@\nexit 0\n@", "@\n[ \"$ROUTER\" ] || exit\n@", "@\n$IPT -F", "@\nipt -t nat -F",
 		"@\nif [ a ]; then iptables -F; fi", "{% if open %}\n@\n{% endif %}", "@\niptables -N a\niptables -A a\niptables -X a || true",
 		"ipset create s hash:ip\nif [ a ]; then\nipset add s 10.0.0.1\nfi", "table ip t\n{% if a %}\nadd chain ip t c\n{% endif %}",
+		"@\ncase $1 in\nshort) exit;;\nesac\n@",
 	} {
 		if _, err := parse.Inputs(texts(strings.ReplaceAll(lines, "@", rule)+"\n"), parse.Options{}); err == nil {
 			t.Errorf("%q is read", lines)

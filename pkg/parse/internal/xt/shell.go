@@ -45,7 +45,7 @@ type aside struct {
 const (
 	variableName = `[A-Za-z_]\w*`
 	// commandStart is what comes before the name of a command.
-	commandStart = `(?:^|[;&|({] *)(?:(?:then|else|do) )?`
+	commandStart = `(?:^|[;&|(){] *)(?:(?:if|elif|while|until|then|else|do|!) )*`
 	maxGrowth    = 64 << 20
 )
 
@@ -54,11 +54,13 @@ var (
 	variable   = regexp.MustCompile(`^\$(` + variableName + `|\{` + variableName + `\})`)
 	// search is a command that gives the path of a program.
 	search = regexp.MustCompile("^\"?(?:\\$\\(|`) *(?:\\S*/)?(?:which|command -v|type -[pP]) +([\\w-]+) *[)`]\"?$")
-	// A line may set what assigned and defaulted find in it, any name in it if it is reading, and all if it is sourcing.
+	// A line may set what assigned and defaulted find in it, any name in it if it is reading or
+	// counting, and all if it is sourcing.
 	assigned  = regexp.MustCompile(variableName + `\+?=`)
 	defaulted = regexp.MustCompile(`\{` + variableName + `:?=`)
 	anyName   = regexp.MustCompile(`(\$\{?)?` + variableName)
-	reading   = regexp.MustCompile(`\b(for|select|read|readarray|mapfile|getopts|unset|let|printf -v) `)
+	reading   = regexp.MustCompile(`\b(for|select|read|readarray|mapfile|getopts|unset|let|printf -v) |\b(export|readonly|declare|typeset|local) (.* )?["']|\w\[\S*\]\+?=`)
+	counting  = regexp.MustCompile(`\(\(.*(\+\+|--|=)`)
 	sourcing  = regexp.MustCompile(commandStart + `(\.|source|eval) `)
 
 	opening   = regexp.MustCompile(`(^|; *)if (\[|test |! |.*; *then\b)|(^|; *)do( |$)|(^|; *)case \S+ in( |$)|(^|[ )])\{( |$)|\($`)
@@ -207,7 +209,7 @@ func (sh *shell) skip(line aside) error {
 func (sh *shell) forget(code, masked string) {
 	inFunction := slices.ContainsFunc(sh.constructs, func(c construct) bool { return c.braced })
 	names := append(assigned.FindAllString(masked, -1), defaulted.FindAllString(code, -1)...)
-	if reading.MatchString(masked) {
+	if reading.MatchString(masked) || counting.MatchString(code) {
 		names = append(names, anyName.FindAllString(code, -1)...)
 	}
 	for _, name := range names {
