@@ -26,7 +26,10 @@ NONE=
 status() {
 	$IPT -t nat -nvL | grep -c .
 }
-say "opening WAN and LAN"
+say "opening WAN and LAN\n"
+say "as in
+WAN=eth9
+it's done"
 $IPT -F gone 2>/dev/null || true
 $IPT -N web
 $IPT -N web >/dev/null 2>&1
@@ -86,6 +89,7 @@ func TestRulesThatMayNotRunAreRefused(t *testing.T) {
 		"@\nif [ a ]; then iptables -F; fi", "{% if open %}\n@\n{% endif %}", "@\niptables -N a\niptables -A a\niptables -X a || true",
 		"ipset create s hash:ip\nif [ a ]; then\nipset add s 10.0.0.1\nfi", "table ip t\n{% if a %}\nadd chain ip t c\n{% endif %}",
 		"@\ncase $1 in\nshort) exit;;\nesac\n@",
+		"echo \"To undo:\n@\n\"", "HELP='\n@\n'", "cat <<E 2>&1\n@\nE", "cat <<'END-HELP' && true\n@\nEND-HELP", "tee <<E /etc/help\n@\nE",
 	} {
 		if _, err := parse.Inputs(texts(strings.ReplaceAll(lines, "@", rule)+"\n"), parse.Options{}); err == nil {
 			t.Errorf("%q is read", lines)
@@ -95,7 +99,7 @@ func TestRulesThatMayNotRunAreRefused(t *testing.T) {
 
 func TestHereDocumentsTellTheirFamily(t *testing.T) {
 	dump := filter("-A INPUT -j DROP")
-	rs := read(t, "ip6tables-restore <<'E'\n"+dump+"E\ncat <<E >/etc/iptables/rules.v4\n"+dump+"E\niptables -A INPUT\n")
+	rs := read(t, "R=ip6tables-restore\n$R <<'E'\n"+dump+"E\ncat <<E >/etc/iptables/rules.v4\n"+dump+"E\niptables -A INPUT\n")
 	if len(rs.Tables) != 2 || rs.Tables[0].Family != ruleset.IP6 || len(rs.Tables[1].Chain("INPUT").Rules) != 2 {
 		t.Errorf("got %q", meaning(rs))
 	}

@@ -20,9 +20,10 @@ type shell struct {
 	grown int
 	// constructs holds the open conditions, loops and functions.
 	constructs []construct
-	// document is the open here-document, which ends at the line delimiter.
-	document  aside
-	delimiter string
+	// document is the open here-document, which ends at the line delimiter, or the open
+	// string, which ends at quote.
+	document         aside
+	delimiter, quote string
 	// exit may end the script after its first rule.
 	exit     aside
 	hasRules bool
@@ -63,12 +64,14 @@ var (
 	counting  = regexp.MustCompile(`\(\(.*(\+\+|--|=)`)
 	sourcing  = regexp.MustCompile(commandStart + `(\.|source|eval) `)
 
-	opening   = regexp.MustCompile(`(^|; *)if (\[|test |! |.*; *then\b)|(^|; *)do( |$)|(^|; *)case \S+ in( |$)|(^|[ )])\{( |$)|\($`)
-	closing   = regexp.MustCompile(`(^|[;&] *)(fi|done|esac|\}) *($|[;<>|&)]|\d>)|^\)$`)
-	exiting   = regexp.MustCompile(commandStart + `(exit|return|exec [\w/$])( |;|$)`)
-	heredoc   = regexp.MustCompile(`(?:^|[^<])<<-? *['"\\]?(` + variableName + `)['"]?( *[>|].*)?$`)
-	onlyLists = regexp.MustCompile(`^(-t \w+ +|-[nvw]+ +)*(-[nv]*L[nv]*|-S|--list|--list-rules)( |$)`)
-	addsRule  = regexp.MustCompile(`(^|\s)-([AI]|-append|-insert)\s`)
+	opening = regexp.MustCompile(`(^|; *)if (\[|test |! |.*; *then\b)|(^|; *)do( |$)|(^|; *)case \S+ in( |$)|(^|[ )])\{( |$)|\($`)
+	closing = regexp.MustCompile(`(^|[;&] *)(fi|done|esac|\}) *($|[;<>|&)]|\d>)|^\)$`)
+	exiting = regexp.MustCompile(commandStart + `(exit|return|exec [\w/$])( |;|$)`)
+	heredoc = regexp.MustCompile(`(?:^|[^<])<<-? *('[^']+'|"[^"]+"|\\?[A-Za-z_!][\w.-]*)( *([>|;&]|\d>).*| +[/$"].*)?$`)
+	// openString leaves out the apostrophes of prose.
+	openString = regexp.MustCompile(`[ =](["'])_*$`)
+	onlyLists  = regexp.MustCompile(`^(-t \w+ +|-[nvw]+ +)*(-[nv]*L[nv]*|-S|--list|--list-rules)( |$)`)
+	addsRule   = regexp.MustCompile(`(^|\s)-([AI]|-append|-insert)\s`)
 	// harmlessTail is what may follow a command without changing whether it runs.
 	harmlessTail = regexp.MustCompile(`( +([12&]?> */dev/null|2>&1))*( *\|\| *(true|:))?( *;)?$`)
 )
@@ -80,7 +83,9 @@ func uncommented(line string) (code, masked string) {
 	for i := 0; i < len(line); i++ {
 		switch c := line[i]; {
 		case c == '\\' && quote != '\'' && i+1 < len(line):
-			bytes[i], bytes[i+1] = ' ', ' '
+			if bytes[i], bytes[i+1] = ' ', ' '; quote != 0 {
+				bytes[i], bytes[i+1] = '_', '_'
+			}
 			i++
 		case c == quote:
 			quote = 0
@@ -148,7 +153,7 @@ func (sh *shell) expand(line string) string {
 func (sh *shell) assign(line string) bool {
 	code, _ := uncommented(line)
 	m := assignment.FindStringSubmatch(strings.TrimSuffix(code, ";"))
-	if m == nil || len(sh.constructs) > 0 || sh.delimiter != "" || sh.unsteady[m[1]] || sh.allUnsteady {
+	if m == nil || len(sh.constructs) > 0 || sh.inDocument() || sh.unsteady[m[1]] || sh.allUnsteady {
 		return false
 	}
 	value, ok := sh.valueOf(m[2])
@@ -171,6 +176,8 @@ func (sh *shell) valueOf(text string) (string, bool) {
 	return w.text, err == nil && w.end == len(text) && len(text) <= maxLine && !strings.ContainsAny(text, "$`") && !strings.ContainsAny(masked, "()<>~")
 }
 
+func (sh *shell) inDocument() bool { return sh.delimiter != "" || sh.quote != "" }
+
 // skip takes note of a line that is not read.
 func (sh *shell) skip(line aside) error {
 	if sh.delimiter != "" {
@@ -179,10 +186,15 @@ func (sh *shell) skip(line aside) error {
 		}
 		return nil
 	}
-	code, masked := uncommented(line.text)
+	code, masked := uncommented(" " + sh.quote + line.text)
+	if m := openString.FindStringSubmatch(masked); m == nil {
+		sh.quote = ""
+	} else if sh.quote != m[1] {
+		sh.document, sh.quote = line, m[1]
+	}
 	masked = strings.Join(strings.Fields(masked), " ")
-	if m := heredoc.FindStringSubmatch(code); m != nil {
-		sh.document, sh.delimiter = line, m[1]
+	if m := heredoc.FindStringSubmatch(code); m != nil && sh.quote == "" {
+		sh.document, sh.delimiter = line, strings.Trim(m[1], `'"\`)
 	}
 	for _, opener := range opening.FindAllString(masked, -1) {
 		sh.constructs = append(sh.constructs, construct{line, strings.Contains(opener, "{")})
@@ -224,13 +236,13 @@ func (sh *shell) forget(code, masked string) {
 	}
 }
 
-// admit refuses a command that may not run, or may run again. A here-document may hold
-// a dump, but the commands in one are not the script's.
+// admit refuses a command that may not run, or may run again. A here-document or
+// a string may hold a dump, but the commands in one are not the script's.
 func (sh *shell) admit(kind blockKind) error {
 	governor := sh.exit
 	if len(sh.constructs) > 0 {
 		governor = sh.constructs[len(sh.constructs)-1].aside
-	} else if sh.delimiter != "" && kind == shellBlock {
+	} else if sh.inDocument() && kind == shellBlock {
 		governor = cmp.Or(governor, sh.document)
 	}
 	if governor.line == 0 {

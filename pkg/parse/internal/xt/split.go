@@ -206,9 +206,9 @@ func (s *splitter) prose(line string) error {
 	if err := s.shell.skip(aside{s.line, line[:min(len(line), maxLine)]}); err != nil {
 		return err
 	}
-	if s.shell.document.line == s.line {
+	if s.shell.delimiter != "" && s.shell.document.line == s.line {
 		// The program or file that gets a here-document tells the family of the dump in it.
-		if s.origin = (origin{}); ipv6FileName.MatchString(line) {
+		if s.origin = (origin{}); ipv6FileName.MatchString(s.shell.expand(line)) {
 			s.origin.family = ruleset.IP6
 		}
 	}
