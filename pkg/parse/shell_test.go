@@ -44,6 +44,8 @@ $IPT -A web -i eth1\
 80 -j DROP # not continued \
 $IPT -A web -j ACCEPT
 $NAT -A POSTROUTING -o $WAN -j MASQUERADE
+say "undo with iptables -F"
+$IPT $NUMERIC -L | grep -F DROP
 `
 
 func TestScriptsAreReadAsTheShellRunsThem(t *testing.T) {
@@ -90,6 +92,9 @@ func TestRulesThatMayNotRunAreRefused(t *testing.T) {
 		"ipset create s hash:ip\nif [ a ]; then\nipset add s 10.0.0.1\nfi", "table ip t\n{% if a %}\nadd chain ip t c\n{% endif %}",
 		"@\ncase $1 in\nshort) exit;;\nesac\n@",
 		"echo \"To undo:\n@\n\"", "HELP='\n@\n'", "cat <<E 2>&1\n@\nE", "cat <<'END-HELP' && true\n@\nEND-HELP", "tee <<E /etc/help\n@\nE",
+		"reset() { iptables -F; }\n@\nreset\n@", "@\ncase $1 in\nnew) iptables -F;;\nesac", "FW=iptables\n@\n[ a ] && \"$FW\" -F",
+		"@\n[ a ] && iptables --flush", "@\nsudo -n iptables -w 5 -F", "@\niptables $WAIT -F", "@\niptables $RULE", "@\n[ a ] && iptables -P INPUT $P",
+		"@\niptables -F $CHAIN 2>/dev/null",
 	} {
 		if _, err := parse.Inputs(texts(strings.ReplaceAll(lines, "@", rule)+"\n"), parse.Options{}); err == nil {
 			t.Errorf("%q is read", lines)

@@ -64,7 +64,7 @@ func (p *Parser) runCommand(b *block, t *table, c command) error {
 	}
 	if !strings.ContainsRune("AIRDC", rune(a.command)) {
 		// A script may make, empty or delete a chain just in case.
-		if err := p.editChains(t, pos); err != nil && (c.rewritten == nil || !c.rewritten.mayFail || !a.inVain(t)) {
+		if err := p.editChains(t, pos); err != nil && (c.rewritten == nil || !c.rewritten.mayFail || !p.inVain(t)) {
 			return err
 		}
 		return nil
@@ -83,12 +83,14 @@ func (p *Parser) runCommand(b *block, t *table, c command) error {
 	return p.editRules(target, rules)
 }
 
-// inVain reports whether a command makes a chain that exists, or empties or deletes one that does not.
-func (a *arguments) inVain(t *table) bool {
+// inVain reports whether the command makes a chain that exists, or empties or deletes one that does not.
+func (p *Parser) inVain(t *table) bool {
+	a := &p.args
 	if t.byName[a.chain] != nil {
 		return a.command == 'N'
 	}
-	return a.chain != "" && (a.command == 'F' || a.command == 'X')
+	// An unknown variable may name a chain that has rules.
+	return a.chain != "" && (p.rules == 0 || !strings.Contains(a.chain, "$")) && (a.command == 'F' || a.command == 'X')
 }
 
 // buildRules makes a rule for each pair of the addresses in -s and -d, as

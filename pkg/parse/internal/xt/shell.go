@@ -72,6 +72,10 @@ var (
 	openString = regexp.MustCompile(`[ =](["'])_*$`)
 	onlyLists  = regexp.MustCompile(`^(-t \w+ +|-[nvw]+ +)*(-[nv]*L[nv]*|-S|--list|--list-rules)( |$)`)
 	addsRule   = regexp.MustCompile(`(^|\s)-([AI]|-append|-insert)\s`)
+	// edits finds iptables with a command that changes rules, or with a variable that may be one.
+	edits = regexp.MustCompile(`(\bip6?tables(-nft|-legacy)?|\$\{?(?i:ip6?t)\w*\}?)` +
+		`(( [^;&|]*)? (-[FXDREP]|--(flush|delete|delete-chain|replace|rename-chain|policy))($|[ ;&|)])|( \$[\w{}@*]+)+ ?($|[;&|)]|\d?>))`)
+	quotedProgram = regexp.MustCompile(`"(\S*ip6?tables[\w-]*|\$\{?\w+\}?)"( +-)`)
 	// harmlessTail is what may follow a command without changing whether it runs.
 	harmlessTail = regexp.MustCompile(`( +([12&]?> */dev/null|2>&1))*( *\|\| *(true|:))?( *;)?$`)
 )
@@ -199,6 +203,9 @@ func (sh *shell) skip(line aside) error {
 	for _, opener := range opening.FindAllString(masked, -1) {
 		sh.constructs = append(sh.constructs, construct{line, strings.Contains(opener, "{")})
 	}
+	if sh.mayEdit(code) {
+		return errors.New(unreadable(line.text))
+	}
 	sh.forget(code, masked)
 	if sh.hasRules && sh.exit.line == 0 && exiting.MatchString(masked) {
 		sh.exit = line
@@ -217,9 +224,22 @@ func (sh *shell) skip(line aside) error {
 	return nil
 }
 
+func (sh *shell) inFunction() bool {
+	return slices.ContainsFunc(sh.constructs, func(c construct) bool { return c.braced })
+}
+
+// mayEdit reports whether a line that is not read may change the rules that are.
+func (sh *shell) mayEdit(code string) bool {
+	if !sh.hasRules && !sh.inFunction() {
+		return false
+	}
+	_, masked := uncommented(quotedProgram.ReplaceAllString(sh.expand(code), "$1$2"))
+	return edits.MatchString(strings.Join(strings.Fields(masked), " "))
+}
+
 // forget drops the variables that a line may change. A function may do so again at any time.
 func (sh *shell) forget(code, masked string) {
-	inFunction := slices.ContainsFunc(sh.constructs, func(c construct) bool { return c.braced })
+	inFunction := sh.inFunction()
 	names := append(assigned.FindAllString(masked, -1), defaulted.FindAllString(code, -1)...)
 	if reading.MatchString(masked) || counting.MatchString(code) {
 		names = append(names, anyName.FindAllString(code, -1)...)
