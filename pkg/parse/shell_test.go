@@ -94,7 +94,7 @@ func TestRulesThatMayNotRunAreRefused(t *testing.T) {
 		"echo \"To undo:\n@\n\"", "HELP='\n@\n'", "cat <<E 2>&1\n@\nE", "cat <<'END-HELP' && true\n@\nEND-HELP", "tee <<E /etc/help\n@\nE",
 		"reset() { iptables -F; }\n@\nreset\n@", "@\ncase $1 in\nnew) iptables -F;;\nesac", "FW=iptables\n@\n[ a ] && \"$FW\" -F",
 		"@\n[ a ] && iptables --flush", "@\nsudo -n iptables -w 5 -F", "@\niptables $WAIT -F", "@\niptables $RULE", "@\n[ a ] && iptables -P INPUT $P",
-		"@\niptables -F $CHAIN 2>/dev/null",
+		"@\niptables -F $CHAIN 2>/dev/null", "ipset create s hash:ip && @",
 	} {
 		if _, err := parse.Inputs(texts(strings.ReplaceAll(lines, "@", rule)+"\n"), parse.Options{}); err == nil {
 			t.Errorf("%q is read", lines)
@@ -120,7 +120,9 @@ func TestExpansionIsBounded(t *testing.T) {
 func TestSetsThatSkippedLinesMayChangeAreUnknown(t *testing.T) {
 	for line, exact := range map[string]bool{
 		"ipset list s": true, "ipset -A s 10.0.0.2": false, "ipset -exist restore < saved": false,
-		"for a in $(cat list); do ipset add s $a; done": false,
+		"for a in $(cat list); do ipset add s $a; done": false, "$IPSET add s 10.0.0.2": false,
+		"ipset add s 10.0.0.2 -exist && ipset add s 10.0.0.3": false, "ipset add s 10.0.0.2 || echo failed": true,
+		"ipset destroy s\nban() { ipset add s $1; }\nipset create s hash:ip\nipset add s 10.0.0.1\nban 10.0.0.2": false,
 	} {
 		rs := read(t, "ipset create s hash:ip\nipset add s 10.0.0.1\n"+line+"\niptables -A INPUT -m set --match-set s src -j DROP\n")
 		if allRules(rs)[0].Exact() != exact {

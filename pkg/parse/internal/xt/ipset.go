@@ -46,6 +46,8 @@ type ipsets struct {
 	lookups map[lookup]space.Region
 	// blind gives, by the key of a step, the set that it reads without the model knowing the members.
 	blind map[string]string
+	// pending is a skipped line that may change a set at any time.
+	pending string
 }
 
 // lookup is a way to test a set.
@@ -133,12 +135,17 @@ func (sets *ipsets) run(line string, l *lexer) error {
 }
 
 // changingCommand finds an ipset command that may add or delete entries.
-var changingCommand = regexp.MustCompile(`\bipset +(?:-[!a-z]\S* +)*(?:add|del|flush|swap|restore|-[ADFWR]|--add|--del)\b`)
+var changingCommand = regexp.MustCompile(
+	`\b(?i:ipset)\w*[}"]* +(?:-[!a-z]\S* +)*(?:(?:--)?(?:add|del|flush|swap|restore|rename|destroy)|-[ADFWREX])\b`)
 
 // distrust gives up on the contents of the sets so far, if a skipped line may change some.
-func (sets *ipsets) distrust(line string) {
+// A line that may run later, in a function, also bears on the sets to come.
+func (sets *ipsets) distrust(line string, later bool) {
 	if !changingCommand.MatchString(line) {
 		return
+	}
+	if later {
+		sets.pending = line
 	}
 	for _, set := range sets.byName {
 		if set != nil && !set.unknown {
@@ -156,6 +163,9 @@ func (sets *ipsets) create(name string, words []word) error {
 		return nil
 	}
 	set := &ipset{parts: strings.Split(parts, ","), markmask: ^uint32(0)}
+	if sets.pending != "" {
+		set.unknown, set.unread = true, []string{sets.pending}
+	}
 	for i := 1; i < len(words); i++ {
 		switch value := words[i].text; words[i-1].text {
 		case "family":

@@ -104,6 +104,15 @@ func uncommented(line string) (code, masked string) {
 	return line, string(bytes[:len(line)])
 }
 
+// cutCommand splits a line after its first command.
+func cutCommand(line string) (first, rest string) {
+	_, masked := uncommented(line)
+	if i := strings.IndexAny(masked, ";&|"); i >= 0 {
+		return trimRight(line[:i]), line[i:]
+	}
+	return line, ""
+}
+
 // isContinued reports whether a command ends in a backslash that is not in a comment.
 func isContinued(command string) bool {
 	if !strings.HasSuffix(command, `\`) {

@@ -176,14 +176,16 @@ func (s *splitter) scriptLine(c command) error {
 		}
 		return s.record(c)
 	}
-	if rest := cutIpset(text); s.p.sets.isCommand(rest) {
-		return s.setCommand(rest)
-	}
-	if s.shell.assign(line) {
+	if first, rest := cutCommand(text); s.p.sets.isCommand(cutIpset(first)) {
+		if err := s.setCommand(cutIpset(first)); err != nil || rest == "" {
+			return err
+		}
+		text = rest
+	} else if s.shell.assign(line) {
 		s.asides++
 		return nil
 	}
-	s.p.sets.distrust(text)
+	s.p.sets.distrust(text, s.shell.inFunction() || strings.Contains(text, "{ "))
 	return s.prose(line)
 }
 
