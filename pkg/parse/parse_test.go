@@ -73,6 +73,7 @@ func TestRefusals(t *testing.T) {
 		{filter("-A INPUT -p tcp --dprot 1"), "a:2", "unknown option"},
 		{filter("-A INPUT -m tcp --dport 1"), "a:2", "needs -p tcp"},
 		{filter("-A INPUT -p tcp --dport"), "a:2", "lacks its value"},
+		{filter("-A INPUT -4=-"), "a:2", "expected an option"},
 		{filter(`-A INPUT -m comment --comment "open`), "a:2", "quote"},
 		{filter("-A INPUT ! -s 1.1.1.1,2.2.2.2"), "a:2", "negated"},
 		{filter("-I INPUT 2 -j DROP"), "a:2", "no rule number"},

@@ -87,7 +87,7 @@ func (a *arguments) parseOption(negated bool) error {
 		flag, value, attached = flag[:2], flag[2:], true
 	}
 	if attached {
-		w.text, w.start = value, w.start+len(w.text)-len(value)
+		w.text, w.start, w.dashed = value, w.start+len(w.text)-len(value), false
 	} else {
 		a.rest = a.rest[1:]
 	}
