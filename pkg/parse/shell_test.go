@@ -95,6 +95,7 @@ func TestRulesThatMayNotRunAreRefused(t *testing.T) {
 		"reset() { iptables -F; }\n@\nreset\n@", "@\ncase $1 in\nnew) iptables -F;;\nesac", "FW=iptables\n@\n[ a ] && \"$FW\" -F",
 		"@\n[ a ] && iptables --flush", "@\nsudo -n iptables -w 5 -F", "@\niptables $WAIT -F", "@\niptables $RULE", "@\n[ a ] && iptables -P INPUT $P",
 		"@\niptables -F $CHAIN 2>/dev/null", "ipset create s hash:ip && @",
+		"@\niptables-restore < saved\n@", "@\niptables-restore -n <<E\n*filter\nCOMMIT\nE", "iptables -N $C\nread C\niptables -A $C -j DROP",
 	} {
 		if _, err := parse.Inputs(texts(strings.ReplaceAll(lines, "@", rule)+"\n"), parse.Options{}); err == nil {
 			t.Errorf("%q is read", lines)

@@ -49,6 +49,10 @@ func (p *Parser) runCommand(b *block, t *table, c command) error {
 	if fault != nil && (a.command != 'A' || !b.src.Live && (!b.saved || !errors.Is(fault, errUnknownOption))) {
 		return fault
 	}
+	if b.kind == shellBlock && (a.command == 'N' || a.command == 'E') && strings.Contains(a.chain+a.operand, "$") {
+		// Its later uses may name other chains.
+		return errors.New("an unknown variable names the chain; run the script and give the output of iptables-save")
+	}
 	if a.family != "" && a.family != b.family {
 		p.warnf(pos, "skipped a rule for the %s family, as iptables-restore does in an %s table", a.family, b.family)
 		return nil

@@ -75,6 +75,9 @@ var (
 	// edits finds iptables with a command that changes rules, or with a variable that may be one.
 	edits = regexp.MustCompile(`(\bip6?tables(-nft|-legacy)?|\$\{?(?i:ip6?t)\w*\}?)` +
 		`(( [^;&|]*)? (-[FXDREP]|--(flush|delete|delete-chain|replace|rename-chain|policy))($|[ ;&|)])|( \$[\w{}@*]+)+ ?($|[;&|)]|\d?>))`)
+	// restores finds a dump being loaded. Only one in a here-document that replaces its tables is read.
+	restores      = regexp.MustCompile(`\bip6?tables[\w-]*-restore($|[ ;<])`)
+	noFlush       = regexp.MustCompile(` (-n|--noflush)($|[ <])`)
 	quotedProgram = regexp.MustCompile(`"(\S*ip6?tables[\w-]*|\$\{?\w+\}?)"( +-)`)
 	// harmlessTail is what may follow a command without changing whether it runs.
 	harmlessTail = regexp.MustCompile(`( +([12&]?> */dev/null|2>&1))*( *\|\| *(true|:))?( *;)?$`)
@@ -243,7 +246,8 @@ func (sh *shell) mayEdit(code string) bool {
 		return false
 	}
 	_, masked := uncommented(quotedProgram.ReplaceAllString(sh.expand(code), "$1$2"))
-	return edits.MatchString(strings.Join(strings.Fields(masked), " "))
+	masked = strings.Join(strings.Fields(masked), " ")
+	return edits.MatchString(masked) || restores.MatchString(masked) && (!heredoc.MatchString(code) || noFlush.MatchString(masked))
 }
 
 // forget drops the variables that a line may change. A function may do so again at any time.
