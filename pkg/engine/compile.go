@@ -144,6 +144,7 @@ func (p *program) finish(c *chain) error {
 			}
 		}
 		c.reads, c.writes = c.reads|r.reads, c.writes|r.writes
+		c.hasEffects = c.hasEffects || len(r.stages) > 0
 		c.entries = append(c.entries, r.entry()...)
 		c.firstEntry = append(c.firstEntry, len(c.entries))
 	}
@@ -187,6 +188,7 @@ func (c *chain) sumUp(a *arm) {
 	if t := a.target; t != nil {
 		a.rule.reads, c.requeues = a.rule.reads|t.reads, c.requeues|t.requeues
 		c.decides, c.accepts = c.decides || t.decides, c.accepts || t.accepts
+		c.hasEffects = c.hasEffects || t.hasEffects
 		c.height = max(c.height, t.height+1)
 	}
 }

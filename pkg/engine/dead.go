@@ -136,7 +136,7 @@ func (a *auditor) explainShadowed(q *search, r *rule, f *Finding) {
 			if q.begin(nil).obstructs = func(taker *arm) bool { return taker == conflict.taker }; !reached() {
 				cover = nil
 			}
-			f.Repeats = agreed && len(cover) > 0
+			f.Repeats = len(cover) > 0
 			cover = byOverlap(r, append(cover, conflict.taker))
 		}
 	} else {

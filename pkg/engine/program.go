@@ -70,15 +70,11 @@ type chain struct {
 
 	// These take in the chains that it leads to. requeues is what may change when a
 	// queue or NAT verdict hands the packet on.
-	reads, writes, requeues fields
-	decides, accepts        bool
-	height                  int
+	reads, writes, requeues      fields
+	decides, accepts, hasEffects bool
+	height                       int
 
-	// These are worked out on first use.
-	effects struct {
-		once sync.Once
-		some bool
-	}
+	// ancestors is worked out on first use.
 	ancestors struct {
 		once sync.Once
 		all  map[*chain]bool

@@ -86,14 +86,13 @@ func (r *race) goOn(a, b cursor, p path, cameBack bool) bool {
 		return false
 	}
 	if moveA {
-		return r.move(a, limitA, b, p, func(next cursor, p path) bool { return r.goOn(next, b, p, next.cameBackFrom(a)) })
+		return r.move(a, limitA, b, p, func(next cursor, p path) bool { return r.goOn(next, b, p, next.passedRules(a)) })
 	}
-	return r.move(b, limitB, a, p, func(next cursor, p path) bool { return r.goOn(a, next, p, next.cameBackFrom(b)) })
+	return r.move(b, limitB, a, p, func(next cursor, p path) bool { return r.goOn(a, next, p, next.passedRules(b)) })
 }
 
-func (c cursor) cameBackFrom(at cursor) bool {
-	return c.stack.height() < at.stack.height() && len(at.chain.rules) > 0
-}
+// passedRules reports whether c has just come back from a chain that is not empty.
+func (c cursor) passedRules(at cursor) bool { return c.cameBackFrom(at) && len(at.chain.rules) > 0 }
 
 func (r *race) move(at cursor, limit int, other cursor, p path, stop func(cursor, path) bool) bool {
 	var dull func(*arm) bool

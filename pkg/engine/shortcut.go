@@ -1,10 +1,6 @@
 package engine
 
-import (
-	"slices"
-
-	"example.com/mirage-agent/pkg/ruleset"
-)
+import "example.com/mirage-agent/pkg/ruleset"
 
 // A packet may take any choice of a chain's jumps with unknown matches, so a walk that
 // followed each one back would have exponentially many paths. Shortcuts avoid that.
@@ -50,7 +46,7 @@ func (s shortcuts) treatmentOf(entry *clause) treatment {
 		return followed
 	case s.left.has(a.target):
 		return repeated
-	case !s.merges || entry.reads&unknownFields == 0 || a.target.writes != 0 || !s.mergesEffects && a.target.hasEffects():
+	case !s.merges || entry.reads&unknownFields == 0 || a.target.writes != 0 || !s.mergesEffects && a.target.hasEffects:
 		return followed
 	case s.skip != nil && s.skip.chain.above()[a.target]:
 		// The solver would take the skipped rule for present in there.
@@ -64,20 +60,10 @@ func remembering(at, next cursor) cursor {
 	switch {
 	case next.effect != nil && next.effect.writes != 0:
 		next.left = nil
-	case next.stack.height() < at.stack.height() && !at.chain.hasEffects():
+	case next.cameBackFrom(at) && !at.chain.hasEffects:
 		next.left = &chainList{at.chain, next.left}
 	}
 	return next
-}
-
-// hasEffects reports whether a rule of c, or of a chain that it leads to, has an effect.
-func (c *chain) hasEffects() bool {
-	c.effects.once.Do(func() {
-		c.effects.some = slices.ContainsFunc(c.rules, func(r *rule) bool {
-			return len(r.stages) > 0 || slices.ContainsFunc(r.arms, func(a *arm) bool { return a.target != nil && a.target.hasEffects() })
-		})
-	})
-	return c.effects.some
 }
 
 // above is c and every chain that leads to it.

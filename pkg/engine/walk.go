@@ -58,6 +58,9 @@ func (r route) start(c *chain, pos int) cursor {
 
 func (c cursor) stopped() bool { return c.effect != nil || c.verdict != nil }
 
+// cameBackFrom reports whether c, which follows at, has left at's chain for its caller.
+func (c cursor) cameBackFrom(at cursor) bool { return c.stack.height() < at.stack.height() }
+
 func (c cursor) nextRule() cursor {
 	c.pos, c.step, c.effect = c.pos+1, 0, nil
 	return c
@@ -149,7 +152,7 @@ func (q *search) advance(at cursor, limit int, p path, dull func(*arm) bool, sto
 		return true
 	}
 	goOn := func(next cursor, p path) bool {
-		if next.stack.height() < at.stack.height() && at.stack.merged {
+		if next.cameBackFrom(at) && at.stack.merged {
 			return false
 		}
 		return stop(remembering(at, next), p)
