@@ -157,13 +157,7 @@ func (t *Table) allowFor(first, last *kernelTable) bool {
 // settle narrows a moving table to the rules that were listed, each of which the kernel
 // must have held before or after.
 func (t *kernelTable) settle(listed *ruleset.Table) error {
-	known := map[uint64]kernelRule{}
-	for _, rules := range t.rules {
-		for _, r := range rules {
-			known[r.handle] = r
-		}
-	}
-	moving := t.rules
+	known, moving := t.byHandle(), t.rules
 	t.rules = map[string][]kernelRule{}
 	for _, c := range listed.Chains {
 		if c.Inline {
@@ -174,7 +168,7 @@ func (t *kernelTable) settle(listed *ruleset.Table) error {
 			if !found {
 				return ErrBusy
 			}
-			t.rules[c.Name] = append(t.rules[c.Name], rule)
+			t.rules[c.Name] = append(t.rules[c.Name], *rule)
 			if inner := rule.call.Target; inner != "" && inner != r.Verdict.Target {
 				t.rules[inner] = moving[inner]
 			}

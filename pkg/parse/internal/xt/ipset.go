@@ -1,7 +1,6 @@
 package xt
 
 import (
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"regexp"
@@ -284,8 +283,7 @@ func (sets *ipsets) contentsKey(name string) string {
 			text += "\n" + sets.byName[member.text].describe()
 		}
 	}
-	sum := sha256.Sum256([]byte(text))
-	return fmt.Sprintf(" holding %x", sum[:16])
+	return " holding " + digest(text)
 }
 
 // changeSet is -j SET.

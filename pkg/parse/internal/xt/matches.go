@@ -2,7 +2,6 @@ package xt
 
 import (
 	"cmp"
-	"crypto/sha256"
 	"fmt"
 	"math"
 	"strconv"
@@ -230,8 +229,7 @@ func settleShares(tables []*ruleset.Table) {
 	disputes := map[string]string{}
 	for name, settings := range all {
 		if len(settings) > 1 {
-			sum := sha256.Sum256(fmt.Appendf(nil, "%q", settings))
-			disputes[name] = fmt.Sprintf(" among %x", sum[:16])
+			disputes[name] = " among " + digest(fmt.Sprintf("%q", settings))
 		}
 	}
 	for rule := range rulesOf(tables) {

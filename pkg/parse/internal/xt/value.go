@@ -1,6 +1,8 @@
 package xt
 
 import (
+	"crypto/sha256"
+	"encoding/hex"
 	"net"
 	"net/netip"
 	"regexp"
@@ -169,4 +171,10 @@ func named(bits uint, names ...string) []string {
 		}
 	}
 	return list
+}
+
+// digest stands for a text of any length in a key.
+func digest(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:16])
 }
