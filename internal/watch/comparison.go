@@ -97,8 +97,12 @@ func (d *daemon) inUse(f *file) bool {
 	if !f.usual() || f.seenRunning || f.loadedAtBoot() {
 		return true
 	}
-	f.seenRunning = f.rules != nil && d.live.rules != nil && slices.ContainsFunc(d.live.rules.Tables, func(t *ruleset.Table) bool {
-		return defines(f.rules, t) && hasRules(ownPart(t, findDocker(d.live.rules.Tables)))
+	if f.rules == nil || d.live.rules == nil {
+		return false
+	}
+	bridges := findDocker(d.live.rules.Tables)
+	f.seenRunning = slices.ContainsFunc(d.live.rules.Tables, func(t *ruleset.Table) bool {
+		return defines(f.rules, t) && hasRules(ownPart(t, bridges))
 	})
 	return f.seenRunning
 }

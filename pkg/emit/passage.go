@@ -38,6 +38,11 @@ func (s *script) lines(lines []Line) {
 // invalidValue finds nft's mark on a value that it fails to list, outside quotes.
 var invalidValue = regexp.MustCompile(`^[^"]*(?:"[^"]*"[^"]*)*\[invalid type\]`)
 
+// hasInvalidValue spares most rules the regular expression.
+func hasInvalidValue(rule string) bool {
+	return strings.Contains(rule, "[invalid type]") && invalidValue.MatchString(rule)
+}
+
 // keep writes a rule that stays as it is.
 func (s *script) keep(t *renderedTable, c *ruleset.Chain, p passage) error {
 	rule, note := p.Rule, t.origin(p.Rule)
@@ -47,7 +52,7 @@ func (s *script) keep(t *renderedTable, c *ruleset.Chain, p passage) error {
 	renamed := *rule
 	renamed.Verdict = t.renamed(rule.Verdict)
 	bodies, err := spell.Scope{Family: t.Family, Context: s.plan[c].Context}.Rule(&renamed)
-	if native(t.Table) && (err != nil || invalidValue.MatchString(rule.Nft)) {
+	if native(t.Table) && (err != nil || hasInvalidValue(rule.Nft)) {
 		return &ruleset.Error{Pos: rule.Pos, Cause: spell.OneLine(fmt.Sprintf(
 			"nft does not list rule %d of chain %s in %s %s in a form that it can load; give the file that loaded it with -f",
 			rule.Position, c.Name, t.Family, t.Name))}
